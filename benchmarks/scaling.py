@@ -19,8 +19,9 @@ import psutil
 from distributed import Client
 
 import fieldmill
-from fieldmill import cluster, places, reduction
-from fieldmill.layout import split
+from fieldmill import cluster, places
+from fieldmill.planning.layout import split
+from fieldmill.running import reduction
 from whole_job import CONFIG, FIELDMILL
 
 SIZE, ROUNDS, EMPTY_TASKS, MANY = 2048, 3, 6000, 1_000_000

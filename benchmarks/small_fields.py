@@ -10,7 +10,9 @@ import tempfile
 import time
 
 import fieldmill
-from fieldmill import places, store, tasks
+from fieldmill import places
+from fieldmill.running import tasks
+from fieldmill.stores import store
 
 POINTS, ROUNDS = 2**25, 5
 SHAPES = {"1024²": {"x": 1024, "y": 1024}, "32²": {"x": 32, "y": 32}, "1,024": {"time": 1024}}

@@ -15,11 +15,11 @@ if TYPE_CHECKING:
     from fieldmill.config import load
     from fieldmill.datasets import generate, open
     from fieldmill.description import describe
-    from fieldmill.planning import Plan, plan
+    from fieldmill.planning.plans import Plan, plan
     from fieldmill.reporting.page import report
     from fieldmill.reporting.plots import figures
-    from fieldmill.runner import run
-    from fieldmill.spec import Spec
+    from fieldmill.running.runner import run
+    from fieldmill.specs.spec import Spec
     from fieldmill.theory import (
         check_covariance,
         covariance_from_spectrum,
@@ -59,8 +59,8 @@ __all__ = [
 
 # Imported on first use: Numba, Dask and xarray take seconds that `fieldmill --help` should not.
 _MODULES = {
-    "Plan": "planning",
-    "Spec": "spec",
+    "Plan": "planning.plans",
+    "Spec": "specs.spec",
     "Verdict": "verification.checks",
     "check_covariance": "theory",
     "covariance_from_spectrum": "theory",
@@ -70,8 +70,8 @@ _MODULES = {
     "generate": "datasets",
     "load": "config",
     "open": "datasets",
-    "plan": "planning",
-    "run": "runner",
+    "plan": "planning.plans",
+    "run": "running.runner",
     "statistics": "analysis.summary",
     "fit": "analysis.fitting",
     "verify": "verification.verdict",

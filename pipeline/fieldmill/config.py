@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fieldmill.errors import ConfigError
-from fieldmill.spec import Spec, parse
+from fieldmill.specs.spec import Spec, parse
 from fieldmill.text import expand, read_text
 
 Source = Spec | Mapping[str, Any] | str | os.PathLike[str]

@@ -7,15 +7,19 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from fieldmill import config, fields, labels, machine, places, planning, state, tasks
+from fieldmill import config, machine, places
 from fieldmill.errors import ConfigError, StoreError
-from fieldmill.spec import fingerprint
+from fieldmill.planning import plans
+from fieldmill.realizing import fields
+from fieldmill.running import tasks
+from fieldmill.specs.spec import fingerprint
+from fieldmill.stores import labels, state
 from fieldmill_engine.grid import Array
 
 
 def generate(spec: config.Source) -> xr.Dataset:
     """A lazy Dataset with no store behind it. Its values are those that `run` would store."""
-    plan = planning.plan(spec)
+    plan = plans.plan(spec)
     size, shape = plan.spec.ensemble.size, plan.spec.grid.shape.values()
     # xarray holds the coordinate in memory, and Dask a few objects for each chunk.
     if 16 * size + 1000 * size // plan.chunks["realization"] > machine.available_memory():
@@ -67,6 +71,6 @@ def open(store: places.Location, *, group: str | None = None) -> xr.Dataset:
     return dataset
 
 
-def _block(plan: planning.Plan, names: fields.Group, numbers: Array) -> Array:
+def _block(plan: plans.Plan, names: fields.Group, numbers: Array) -> Array:
     made = tasks.realize(plan, names, range(int(numbers[0]), int(numbers[-1]) + 1))
     return np.stack([*made.values()], axis=1) if len(names) > 1 else made[names[0]][:, None]

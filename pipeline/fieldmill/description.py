@@ -7,11 +7,13 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
-from fieldmill import config, fields, labels
+from fieldmill import config
 from fieldmill.errors import ConfigError
-from fieldmill.schema import nearest
+from fieldmill.realizing import fields
 from fieldmill.slabs import certifying
-from fieldmill.spec import Spec
+from fieldmill.specs.schema import nearest
+from fieldmill.specs.spec import Spec
+from fieldmill.stores import labels
 from fieldmill_engine.grid import WAVENUMBER_NAMES, Array
 from fieldmill_engine.models import ModelError
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fieldmill import functions
 from fieldmill.errors import ConfigError
+from fieldmill.specs import functions
 from fieldmill_engine import bessel, zondek
 from fieldmill_engine.grid import Array
 

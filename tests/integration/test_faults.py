@@ -14,8 +14,10 @@ import pytest
 import xarray as xr
 
 import fieldmill
-from fieldmill import StoreError, cluster, places, state, store, tasks
+from fieldmill import StoreError, cluster, places
 from fieldmill.places.local import LocalPlace
+from fieldmill.running import tasks
+from fieldmill.stores import state, store
 from jobs import SIZE, SPEC, await_rows, ends, gone, rows, started, workers_of
 from support import command, contents, stamps, wait_for
 

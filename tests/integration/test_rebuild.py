@@ -115,8 +115,8 @@ def test_a_night_with_work_a_night_without_and_a_rollback(site, seaweed):
     timed = [sys.executable, "-X", "importtime", "-m", "fieldmill", "rebuild", site.catalog]
     idle = subprocess.run([*timed, "--only", "a"], capture_output=True, text=True, timeout=120)
     assert idle.stdout.split() == ["a", "current", a["version"], "1", "current."]
-    assert "fieldmill.state" in idle.stderr
-    assert "fieldmill.runner" not in idle.stderr
+    assert "fieldmill.stores.state" in idle.stderr
+    assert "fieldmill.running.runner" not in idle.stderr
 
     assert command("rebuild", site.catalog, "--rollback", "a").returncode == 0
     assert first.version in command("status", a["store"]).stdout
@@ -149,8 +149,8 @@ def test_overlapping_rebuilds_publish_once_while_a_reader_sees_whole_versions(si
 
 POINTER = "fieldmill.catalog.pointer:Pointer"
 MOMENTS = {
-    "with the version only noted": ("fieldmill.store", "prepare", "before", 1),
-    "with its chunks written": ("fieldmill.store", "finish", "before", 1),
+    "with the version only noted": ("fieldmill.stores.store", "prepare", "before", 1),
+    "with its chunks written": ("fieldmill.stores.store", "finish", "before", 1),
     "with it verified": (POINTER, "write", "before", 2),
     "with the pointer switched": (POINTER, "write", "after", 2),
     "with the old version deleted": ("fieldmill.catalog.versions", "delete", "after", 1),

@@ -10,11 +10,12 @@ import pytest
 from distributed import KilledWorker
 
 import fieldmill
-from fieldmill import ConfigError, RunError, StoreError, cluster, places, reduction
+from fieldmill import ConfigError, RunError, StoreError, cluster, places
 from fieldmill.cluster import Crew, slurm
-from fieldmill.layout import split
-from fieldmill.memory import PROCESS_BYTES
-from fieldmill.spec import recorded
+from fieldmill.planning.layout import split
+from fieldmill.planning.memory import PROCESS_BYTES
+from fieldmill.running import reduction
+from fieldmill.specs.spec import recorded
 from support import config
 
 HERE, THERE = "tcp://127.0.0.1:1", "tcp://127.0.0.1:2"

@@ -3,7 +3,8 @@ import pytest
 import xarray as xr
 
 import fieldmill
-from fieldmill import ConfigError, memory, places, planning
+from fieldmill import ConfigError, places
+from fieldmill.planning import memory, plans
 from fieldmill.slabs import job, limits
 from fieldmill.slabs.scratch import InStore
 from fieldmill_engine.slabs import Cuts
@@ -99,7 +100,7 @@ def test_damaged_scratch_is_never_read_as_numbers(tmp_path, harm):
 def test_larger_workers_do_without_slabs(tiny):
     plan = fieldmill.plan(tiny(config()))
     assert "slabs" in repr(plan)
-    assert "slabs" not in repr(planning.fitted(plan, 2**34))
+    assert "slabs" not in repr(plans.fitted(plan, 2**34))
 
 
 @pytest.mark.parametrize(

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from fieldmill import labels
 from fieldmill.analysis import outputs, partial
 from fieldmill.analysis.partial import Partial, merge
 from fieldmill.analysis.request import Domain, Request, Variable
 from fieldmill.errors import ConfigError
-from fieldmill.labels import Coordinates, Label
-from fieldmill.spec import POINT, Spec
-from fieldmill.statistics_spec import DEFAULT, StatisticsSpec
+from fieldmill.specs.spec import POINT, Spec
+from fieldmill.specs.statistics_spec import DEFAULT, StatisticsSpec
+from fieldmill.stores import labels
+from fieldmill.stores.labels import Coordinates, Label
 
 __all__ = ["Partial", "merge"]
 

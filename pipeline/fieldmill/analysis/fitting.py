@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fieldmill import config, planning
+from fieldmill import config
 from fieldmill.analysis import evidence, samples, sources
 from fieldmill.analysis.samples import Dim, Samples
 from fieldmill.analysis.streaming import Execution
 from fieldmill.errors import ConfigError
-from fieldmill.schema import nearest
+from fieldmill.planning import plans
+from fieldmill.specs.schema import nearest
 from fieldmill_engine import variogram_fit
 from fieldmill_engine.estimators.differences import Cloud
 from fieldmill_engine.models import MODELS
@@ -242,11 +243,11 @@ def _make_runnable(result: Fit) -> None:
     if math.prod(spec.grid.shape.values()) > _MOST_PLANNED_POINTS:
         return
     try:
-        planning.make_plan(spec)
+        plans.make_plan(spec)
     except ConfigError:
         result["method"] = {"weights": "embedding"}  # A named method is held to no tolerance.
         try:
-            cause = f"covariance_error is {planning.plan(result).covariance_error:.2g}."
+            cause = f"covariance_error is {plans.plan(result).covariance_error:.2g}."
         except ConfigError as error:  # The estimate still stands.
             cause = " ".join(str(error).split())
         result.notes.append(f"The default tolerance is out of reach: {cause}")

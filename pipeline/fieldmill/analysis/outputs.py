@@ -7,8 +7,8 @@ import numpy as np
 
 from fieldmill.analysis.request import STATIONS, Request
 from fieldmill.errors import ConfigError
-from fieldmill.labels import Coordinates, Label, product_units, wavenumber_units
-from fieldmill.statistics_spec import LAGGED
+from fieldmill.specs.statistics_spec import LAGGED
+from fieldmill.stores.labels import Coordinates, Label, product_units, wavenumber_units
 from fieldmill_engine.estimators.classes import RadialBins
 from fieldmill_engine.grid import WAVENUMBER_NAMES, Array
 

@@ -10,7 +10,7 @@ import numpy as np
 from fieldmill.analysis import outputs
 from fieldmill.analysis.request import Request
 from fieldmill.errors import ConfigError
-from fieldmill.statistics_spec import SPECTRA
+from fieldmill.specs.statistics_spec import SPECTRA
 from fieldmill_engine.estimators.base import DataError, Estimator
 from fieldmill_engine.grid import Array, fast_size, half_shape
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from fieldmill.errors import ConfigError
-from fieldmill.statistics_spec import LAGGED, SPECTRA, StatisticsSpec
+from fieldmill.specs.statistics_spec import LAGGED, SPECTRA, StatisticsSpec
 from fieldmill_engine.estimators.classes import LagClasses
 from fieldmill_engine.grid import Array, Grid, Shape
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from fieldmill.analysis.request import Request
-from fieldmill.statistics_spec import SPECTRA
+from fieldmill.specs.statistics_spec import SPECTRA
 from fieldmill_engine.estimators.base import Centre, Estimator, InPairs
 from fieldmill_engine.estimators.covariance import Covariance
 from fieldmill_engine.estimators.histogram import AdaptiveHistogram, Histogram, Quantiles

@@ -11,11 +11,12 @@ from typing import Any
 
 import xarray as xr
 
-from fieldmill import inputs, places, state
+from fieldmill import inputs, places
 from fieldmill.analysis import samples, tabular
 from fieldmill.catalog import pointer
 from fieldmill.errors import ConfigError, StoreError
 from fieldmill.places import Place
+from fieldmill.stores import state
 
 _ZARR = ("zarr.json", ".zgroup")
 _HDF5, _CLASSIC = b"\x89HDF", b"CDF"

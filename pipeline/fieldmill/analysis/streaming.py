@@ -23,7 +23,7 @@ from fieldmill.analysis.partial import Partial
 from fieldmill.analysis.request import Request
 from fieldmill.analysis.samples import Samples
 from fieldmill.errors import ConfigError, StoreError
-from fieldmill.layout import split
+from fieldmill.planning.layout import split
 from fieldmill_engine.grid import Array
 
 if TYPE_CHECKING:

@@ -17,8 +17,8 @@ from fieldmill.analysis.request import STATIONS, Request
 from fieldmill.analysis.samples import Dim, Samples
 from fieldmill.analysis.streaming import Execution
 from fieldmill.errors import ConfigError
-from fieldmill.schema import explain
-from fieldmill.statistics_spec import DEFAULT, SPECTRA, StatisticsSpec
+from fieldmill.specs.schema import explain
+from fieldmill.specs.statistics_spec import DEFAULT, SPECTRA, StatisticsSpec
 from fieldmill_engine.grid import Array
 
 if TYPE_CHECKING:

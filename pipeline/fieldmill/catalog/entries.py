@@ -16,8 +16,8 @@ from fieldmill import config, places
 from fieldmill.catalog import seeds, sweeps
 from fieldmill.errors import ConfigError
 from fieldmill.places import Place
-from fieldmill.schema import Count, Number, Problem, Table, explain, nearest
-from fieldmill.spec import Spec
+from fieldmill.specs.schema import Count, Number, Problem, Table, explain, nearest
+from fieldmill.specs.spec import Spec
 from fieldmill.text import expand
 
 Source = Mapping[str, Any] | str | os.PathLike[str]

@@ -9,18 +9,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from fieldmill import config, state
+from fieldmill import config
 from fieldmill.catalog import seeds, versions
 from fieldmill.catalog.entries import Entry
 from fieldmill.catalog.history import History, Step, Version
 from fieldmill.catalog.outcomes import Outcome
 from fieldmill.catalog.pointer import Pointer
-from fieldmill.cluster_spec import ClusterSpec
 from fieldmill.errors import Busy, ConfigError, RunError, StoreError
 from fieldmill.places import Place
-from fieldmill.planning import make_plan
-from fieldmill.schema import nearest
-from fieldmill.spec import Spec
+from fieldmill.planning.plans import make_plan
+from fieldmill.specs.cluster_spec import ClusterSpec
+from fieldmill.specs.schema import nearest
+from fieldmill.specs.spec import Spec
+from fieldmill.stores import state
 
 
 def now() -> datetime:

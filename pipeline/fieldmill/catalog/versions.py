@@ -8,12 +8,12 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
-from fieldmill import state
 from fieldmill.catalog import sweeps
 from fieldmill.catalog.history import Version, version_name
 from fieldmill.errors import StoreError
 from fieldmill.places import Place
-from fieldmill.spec import Spec, fingerprint, recorded
+from fieldmill.specs.spec import Spec, fingerprint, recorded
+from fieldmill.stores import state
 
 _MOST_CHANGES = 3
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
-from fieldmill.cluster_spec import ClusterSpec
 from fieldmill.errors import RunError
 from fieldmill.places import Place
-from fieldmill.spec import Spec
+from fieldmill.specs.cluster_spec import ClusterSpec
+from fieldmill.specs.spec import Spec
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -24,13 +24,14 @@ class Builder:
         self._stack = ExitStack()
         self._running: tuple[ClusterSpec, Client] | None = None
         if (client, scheduler, workers) != (None, None, None):  # Refuse now, not for each dataset.
-            from fieldmill import cluster, runner
+            from fieldmill import cluster
+            from fieldmill.running import runner
 
             runner.require_client(client)
             cluster.choose(None, scheduler, workers, given_client=client is not None)
 
     def build(self, spec: Spec, place: Place) -> None:
-        from fieldmill import runner
+        from fieldmill.running import runner
 
         try:
             runner.build(

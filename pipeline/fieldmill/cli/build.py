@@ -16,11 +16,12 @@ from fieldmill.errors import RESUME
 @app.command()
 def plan(source: Config, settings: Settings = None, as_json: Json = False) -> None:
     """Show the lattice, covariance error, memory, bytes and tasks. Writes nothing."""
-    from fieldmill import config, planning
+    from fieldmill import config
+    from fieldmill.planning import plans
 
     spec = config.read(source, settings or ())
     with config.naming(source):
-        made = planning.make_plan(spec)
+        made = plans.make_plan(spec)
     print(json.dumps(made.to_dict(), indent=2) if as_json else made)
 
 
@@ -38,7 +39,7 @@ def run(
     ] = False,
 ) -> None:
     """Build a store, resume a stopped run, or extend a store to a larger ensemble.size."""
-    from fieldmill import launch
+    from fieldmill.running import launch
 
     started = time.monotonic()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -49,7 +50,8 @@ def run(
 
             spec = config.read(source, settings or ())
             with launch.importing():
-                from fieldmill import runner, state
+                from fieldmill.running import runner
+                from fieldmill.stores import state
 
             place = runner.destination(source, spec, store)
             with config.naming(source):
@@ -66,7 +68,7 @@ def run(
 @app.command()
 def status(store: Store, as_json: Json = False) -> None:
     """Show whether a store is complete, and how much of it is written."""
-    from fieldmill import state
+    from fieldmill.stores import state
 
     report = state.existing(store).report()
     if as_json:

@@ -7,9 +7,9 @@ from distributed import Client
 
 from fieldmill import machine
 from fieldmill.cluster import existing, processes, slurm
-from fieldmill.cluster_spec import ClusterSpec, WorkerRange
 from fieldmill.errors import ConfigError
-from fieldmill.planning import Plan
+from fieldmill.planning.plans import Plan
+from fieldmill.specs.cluster_spec import ClusterSpec, WorkerRange
 
 _OPERATOR_VARIABLE = "DASK_SCHEDULER_ADDRESS"
 """The Dask operator gives it to the runner of a DaskJob."""

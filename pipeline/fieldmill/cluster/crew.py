@@ -10,7 +10,7 @@ from typing import Any
 from distributed import Client, Future
 
 from fieldmill.errors import RunError
-from fieldmill.memory import PROCESS_BYTES
+from fieldmill.planning.memory import PROCESS_BYTES
 
 _RECOUNT_SECONDS = 1
 _LATELY_SECONDS = 120

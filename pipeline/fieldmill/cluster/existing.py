@@ -11,8 +11,8 @@ from distributed import Client, Security
 from distributed.comm import get_address_host_port
 from distributed.utils import silence_logging_cmgr
 
-from fieldmill.cluster_spec import TlsSpec
 from fieldmill.errors import ConfigError, RunError, reason
+from fieldmill.specs.cluster_spec import TlsSpec
 
 WAIT_SECONDS = 30.0
 

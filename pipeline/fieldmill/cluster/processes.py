@@ -12,10 +12,11 @@ import dask
 import psutil
 from distributed import Client, LocalCluster
 
-from fieldmill import launch, machine
+from fieldmill import machine
 from fieldmill.errors import ConfigError
 from fieldmill.machine import format_bytes
-from fieldmill.planning import Plan, smaller
+from fieldmill.planning.plans import Plan, smaller
+from fieldmill.running import launch
 
 _LOOPBACK = "127.0.0.1"
 # Workers are sized from the plan's projection. Dask would pause one that is merely near its limit,

@@ -17,10 +17,10 @@ from typing import Any
 import dask
 from distributed import Adaptive, Client, Security
 
-from fieldmill import launch
 from fieldmill.cluster import existing, processes
-from fieldmill.cluster_spec import ClusterSpec, SlurmSpec
 from fieldmill.errors import ConfigError, RunError
+from fieldmill.running import launch
+from fieldmill.specs.cluster_spec import ClusterSpec, SlurmSpec
 
 _QUEUE_SECONDS = 5  # Between looks at the queue, which the whole site shares.
 _IDLE_SECONDS = 20  # Before a job that is not needed is given back.

@@ -11,7 +11,7 @@ import numpy as np
 
 from fieldmill.inputs import esri
 from fieldmill.inputs.source import MOST_MIB, label_of, named, path_of
-from fieldmill.schema import nearest
+from fieldmill.specs.schema import nearest
 from fieldmill.text import decode, read_bytes
 from fieldmill_engine.grid import AXES, WAVENUMBER_NAMES
 

@@ -14,7 +14,7 @@ from pydantic import PlainValidator
 
 from fieldmill.inputs import cells, dialect, workbook
 from fieldmill.inputs.source import MOST_MIB, label_of, named, path_of
-from fieldmill.schema import nearest
+from fieldmill.specs.schema import nearest
 from fieldmill.text import decode, read_bytes
 from fieldmill_engine.grid import Array
 

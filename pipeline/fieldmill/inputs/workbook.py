@@ -9,7 +9,7 @@ from typing import Any
 
 from fieldmill.inputs.cells import is_number
 from fieldmill.inputs.source import MOST_MIB
-from fieldmill.schema import nearest
+from fieldmill.specs.schema import nearest
 
 
 def part_sheet(path: Path) -> tuple[Path, str | None]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fieldmill import fields, trends, values
+from fieldmill.realizing import fields, trends, values
 from fieldmill.reporting import curves
 from fieldmill.reporting.curves import AxisSpectrum, Curve, DistanceProducts, LagProducts
 from fieldmill.verification import certified, sample

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-from fieldmill import labels
 from fieldmill.reporting.canvas import (
     ESTIMATE,
     SECOND,
@@ -17,7 +16,8 @@ from fieldmill.reporting.canvas import (
     proportion,
 )
 from fieldmill.reporting.curves import CONFIDENCE, Curve
-from fieldmill.spec import Spec
+from fieldmill.specs.spec import Spec
+from fieldmill.stores import labels
 from fieldmill_engine.grid import WAVENUMBER_NAMES, Array
 
 _MOST_DRAWN = 800

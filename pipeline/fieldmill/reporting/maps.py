@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from fieldmill import labels
 from fieldmill.reporting.canvas import ESTIMATE, Plot, edges, label, panels, proportion
-from fieldmill.spec import GridSpec, Spec
+from fieldmill.specs.spec import GridSpec, Spec
+from fieldmill.stores import labels
 from fieldmill_engine.grid import Array
 
 _MOST_ON_PLANE = 512

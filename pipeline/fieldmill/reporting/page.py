@@ -16,7 +16,7 @@ from fieldmill.errors import ConfigError, StoreError
 from fieldmill.places import Place
 from fieldmill.reporting import plots
 from fieldmill.reporting.plots import Exhibit
-from fieldmill.state import AS_JSON, State
+from fieldmill.stores.state import AS_JSON, State
 from fieldmill.verification import subject, verdict
 from fieldmill.verification.checks import Verdict, counted
 

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fieldmill import config, labels, places
+from fieldmill import config, places
 from fieldmill.errors import StoreError
-from fieldmill.objects import StoredArray
 from fieldmill.reporting import estimates, graphs, maps
 from fieldmill.reporting.canvas import Plot
 from fieldmill.reporting.estimates import Estimates
-from fieldmill.spec import Spec
-from fieldmill.state import State
+from fieldmill.specs.spec import Spec
+from fieldmill.stores import labels
+from fieldmill.stores.objects import StoredArray
+from fieldmill.stores.state import State
 from fieldmill.verification import integrity, subject
 from fieldmill.verification.checks import Skipped, counted
 from fieldmill.verification.subject import Subject

@@ -3,12 +3,13 @@
 import math
 from pathlib import Path
 
-from fieldmill import layout, machine, memory
+from fieldmill import machine
 from fieldmill.errors import ConfigError
 from fieldmill.machine import format_bytes
+from fieldmill.planning import layout, memory
 from fieldmill.slabs import limits
 from fieldmill.slabs.crews import Alone
-from fieldmill.spec import Spec
+from fieldmill.specs.spec import Spec
 from fieldmill_engine import folding, padding, slabs
 from fieldmill_engine.grid import Shape
 from fieldmill_engine.padding import Certified

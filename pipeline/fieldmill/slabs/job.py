@@ -8,17 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fieldmill import fields, labels, realization, values
 from fieldmill.analysis import ensemble
+from fieldmill.realizing import fields, realization, values
 from fieldmill.slabs.crews import Alone, Rehearsal
 from fieldmill.slabs.limits import MOMENTS
+from fieldmill.stores import labels
 from fieldmill_engine import slabs
 from fieldmill_engine.grid import Array, Box, block_shape, boxes, shape_of, whole
 from fieldmill_engine.slabs import Crew
 
 if TYPE_CHECKING:
-    from fieldmill.objects import StoredArray
-    from fieldmill.planning import Plan
+    from fieldmill.planning.plans import Plan
+    from fieldmill.stores.objects import StoredArray
 
 Rows = tuple[list[Box], Callable[[Box], Array]]
 

@@ -6,15 +6,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fieldmill import fields, labels, machine, memory
+from fieldmill import machine
 from fieldmill.analysis import ensemble
 from fieldmill.machine import format_bytes
-from fieldmill.spec import Spec
+from fieldmill.planning import memory
+from fieldmill.realizing import fields
+from fieldmill.specs.spec import Spec
+from fieldmill.stores import labels
 from fieldmill_engine import slabs
 from fieldmill_engine.grid import Shape
 
 if TYPE_CHECKING:
-    from fieldmill.layout import Layout
+    from fieldmill.planning.layout import Layout
 
 MOMENTS = ("mean", "variance", "skewness", "kurtosis")
 

@@ -5,10 +5,11 @@ import math
 import numpy as np
 from scipy import fft
 
-from fieldmill import fields, memory, values
-from fieldmill.certificate import Certificate
+from fieldmill.planning import memory
+from fieldmill.planning.certificate import Certificate
+from fieldmill.realizing import fields, values
 from fieldmill.slabs import certifying
-from fieldmill.spec import Spec
+from fieldmill.specs.spec import Spec
 from fieldmill.verification.geometry import Geometry, Patch, Scattered
 from fieldmill.verification.hypothesis import Hypothesis, Law
 from fieldmill.verification.subject import Subject

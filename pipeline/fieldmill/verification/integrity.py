@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fieldmill import store
-from fieldmill.state import ROOT, State
+from fieldmill.stores import store
+from fieldmill.stores.state import ROOT, State
 from fieldmill.verification import reading, recount, twins
 from fieldmill.verification.checks import Check, counted, judged, listed
 from fieldmill.verification.reading import Block

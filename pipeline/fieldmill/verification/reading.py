@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import zarr
 
-from fieldmill.objects import Region
 from fieldmill.places import Place
+from fieldmill.stores.objects import Region
 from fieldmill_engine.grid import Array
 
 _BLOCK_BYTES = 2**24

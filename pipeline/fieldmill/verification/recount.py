@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from fieldmill.objects import Region
+from fieldmill.stores.objects import Region
 from fieldmill.verification.checks import Check, judged
 from fieldmill_engine.grid import Array
 

@@ -6,12 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fieldmill import hierarchy, machine, store, tasks
+from fieldmill import machine
 from fieldmill.analysis import ensemble
 from fieldmill.analysis.ensemble import Partial
 from fieldmill.errors import RunError
-from fieldmill.layout import split
-from fieldmill.state import ROOT, State
+from fieldmill.planning.layout import split
+from fieldmill.running import tasks
+from fieldmill.stores import hierarchy, store
+from fieldmill.stores.state import ROOT, State
 from fieldmill.verification import reproduction
 from fieldmill.verification.checks import Skipped, listed
 from fieldmill.verification.integrity import Survey, agree, own_document

@@ -5,12 +5,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fieldmill import certificate, conditioning, machine, memory, values
+from fieldmill import machine
 from fieldmill.errors import ConfigError
-from fieldmill.fields import Group
-from fieldmill.layout import split
+from fieldmill.planning import certificate, memory
+from fieldmill.planning.layout import split
+from fieldmill.realizing import conditioning, values
+from fieldmill.realizing.fields import Group
 from fieldmill.slabs import certifying, job
-from fieldmill.state import NOISE_VERSION, State
+from fieldmill.stores.state import NOISE_VERSION, State
 from fieldmill.verification.checks import Check, Skipped, counted, judged, listed
 from fieldmill.verification.integrity import Survey, moment_maps
 from fieldmill.verification.recount import Recount

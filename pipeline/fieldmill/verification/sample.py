@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fieldmill.planning import Plan
+from fieldmill.planning.plans import Plan
 from fieldmill.verification.geometry import Geometry
 from fieldmill_engine.grid import Array
 

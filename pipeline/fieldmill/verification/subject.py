@@ -6,12 +6,14 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any
 
-from fieldmill import certificate, config, machine, memory, places, planning, realization
-from fieldmill.certificate import Certificate
+from fieldmill import config, machine, places
 from fieldmill.errors import ConfigError, StoreError
-from fieldmill.planning import Plan
-from fieldmill.spec import Spec, definition, fingerprint
-from fieldmill.state import ROOT, State, existing
+from fieldmill.planning import certificate, memory, plans
+from fieldmill.planning.certificate import Certificate
+from fieldmill.planning.plans import Plan
+from fieldmill.realizing import realization
+from fieldmill.specs.spec import Spec, definition, fingerprint
+from fieldmill.stores.state import ROOT, State, existing
 from fieldmill.verification.checks import Skipped
 
 GIVE_CONFIG = "Give its config with --config (spec=)"
@@ -95,7 +97,7 @@ def of(state: State, given: Spec | None) -> Subject:
     need = memory.synthesis_bytes(memory.working_lattices(plan._recipes), spec.output.dtype)
     limit = min(machine.available_memory(), _MOST_BYTES)
     if not unknown and memory.PROCESS_BYTES + need > limit:
-        plan = planning.fitted(plan, limit)
+        plan = plans.fitted(plan, limit)
     return Subject(plan, unknown, conditioned)
 
 

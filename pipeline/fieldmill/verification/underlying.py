@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from fieldmill import conditioning, trends, values
+from fieldmill.realizing import conditioning, trends, values
 from fieldmill.verification.geometry import Geometry
 from fieldmill.verification.subject import Subject
 from fieldmill_engine.grid import Array

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from functools import partial
 
-from fieldmill import config, places, state
+from fieldmill import config, places
 from fieldmill.errors import ConfigError, StoreError
 from fieldmill.progress import reporting
-from fieldmill.spec import Spec
-from fieldmill.state import State
+from fieldmill.specs.spec import Spec
+from fieldmill.stores import state
+from fieldmill.stores.state import State
 from fieldmill.verification import integrity, reproduction, statistical, subject
 from fieldmill.verification import repair as repairs
 from fieldmill.verification.battery import judge

@@ -13,7 +13,7 @@ from scipy import signal, stats
 
 import fieldmill
 from fieldmill.analysis import outputs, partial, samples, summary
-from fieldmill.statistics_spec import ESTIMATORS
+from fieldmill.specs.statistics_spec import ESTIMATORS
 from support import config, products
 
 AXES = ("time", "z", "y", "x")

@@ -11,10 +11,12 @@ import pytest
 import xarray as xr
 
 import fieldmill
-from fieldmill import ConfigError, StoreError, cluster, places, runner, state, store, tasks
+from fieldmill import ConfigError, StoreError, cluster, places
 from fieldmill.catalog import entries, publishing, rebuilding
 from fieldmill.catalog.pointer import Pointer
 from fieldmill.cli import app
+from fieldmill.running import runner, tasks
+from fieldmill.stores import state, store
 from support import config, contents, sample, stamps
 
 

@@ -1,0 +1,214 @@
+"""The Plan: everything that is known about an ensemble before any of it is made."""
+
+import html
+import operator
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from fieldmill import config
+from fieldmill.analysis import ensemble
+from fieldmill.errors import ConfigError
+from fieldmill.machine import format_bytes
+from fieldmill.planning import certificate, layout, memory
+from fieldmill.planning.certificate import Certificate, by_axis
+from fieldmill.realizing import fields, realization
+from fieldmill.realizing.fields import Group
+from fieldmill.slabs import certifying, job, limits
+from fieldmill.specs.spec import Spec
+from fieldmill_engine.grid import Array
+from fieldmill_engine.target import Target
+from fieldmill_engine.weights import Recipe
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The certified recipe for an ensemble, and its costs. Made by `fieldmill.plan`."""
+
+    spec: Spec
+    fields: dict[str, Certificate]
+    """For each field: `weights`, `lattice`, `covariance_error` and `variance`."""
+    _layout: layout.Layout = field(repr=False)
+    _room: int | None = field(default=None, repr=False)
+    """The bytes of a step, if the fields are made in slabs."""
+
+    @property
+    def covariance_error(self) -> float:
+        """The largest gap between delivered and model covariance, as a share of the variance."""
+        return max(found.covariance_error for found in self.fields.values())
+
+    @property
+    def lattice(self) -> dict[str, int]:
+        """The FFT size on each axis; with several fields, the largest."""
+        lattices = [found.lattice for found in self.fields.values()]
+        return {axis: max(sizes[axis] for sizes in lattices) for axis in self.spec.grid.shape}
+
+    @property
+    def chunks(self) -> dict[str, int]:
+        return dict(zip(("realization", *self.spec.grid.shape), self._layout.chunks, strict=True))
+
+    @property
+    def tasks(self) -> int:
+        return self._slab_costs[0] if self._room else self._layout.tasks
+
+    @property
+    def store_bytes(self) -> int:
+        return self._layout.store_bytes(self.spec)
+
+    @property
+    def memory_bytes(self) -> int:
+        """The projected peak of one single-threaded worker of `run`."""
+        if self._room:
+            return memory.PROCESS_BYTES + self._room
+        return memory.worker_bytes(self.spec, self._recipes, self._layout)
+
+    @property
+    def scratch_bytes(self) -> int:
+        """The space that slabs take beside the store during a run. It is 0 without slabs."""
+        return self._slab_costs[1] if self._room else 0
+
+    def realize(self, i: int) -> dict[str, Array]:
+        """Make realization `i` in this process. It need not be below `ensemble.size`."""
+        i = operator.index(i)
+        if not 0 <= i < 2**63:
+            raise IndexError(f"realizations are numbered from 0 to 2**63 - 1, not {i}")
+        made = {
+            k: v for each in self._makers.values() for k, v in each.realize(range(i, i + 1)).items()
+        }
+        return {name: made[name][0] for name in self.fields}
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `fieldmill plan --json` prints."""
+        return {
+            "shape": dict(self.spec.grid.shape),
+            "size": self.spec.ensemble.size,
+            "dtype": self.spec.output.dtype,
+            "lattice": self.lattice,
+            "covariance_error": self.covariance_error,
+            "fields": self._records,
+            "chunks": self.chunks,
+            "tasks": self.tasks,
+            "store_bytes": self.store_bytes,
+            "memory_bytes": self.memory_bytes,
+            "scratch_bytes": self.scratch_bytes,
+        }
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        width = max(len(label) for label, _ in rows)
+        return "\n".join(f"{label:{width}}  {text}" for label, text in rows)
+
+    def _repr_html_(self) -> str:
+        cell = 'style="text-align: left; white-space: pre-wrap"'
+        rows = (
+            f"<tr><th {cell}>{html.escape(label)}</th><td {cell}>{html.escape(text)}</td></tr>"
+            for label, text in self._rows()
+        )
+        return f"<table><caption>fieldmill plan</caption>{''.join(rows)}</table>"
+
+    def _rows(self) -> list[tuple[str, str]]:
+        spec, cut = self.spec, self._layout
+        periodic = [axis for axis, wraps in spec.grid.periodic.items() if wraps]
+        wrapping = f"periodic in {', '.join(periodic)}" if periodic else "not periodic"
+        rows = [
+            ("grid", f"{by_axis(spec.grid.shape)} ({wrapping})"),
+            ("ensemble", f"{spec.ensemble.size:,} realizations, seed {spec.ensemble.seed}"),
+        ]
+        for name, found in self.fields.items():
+            rows += certificate.rows(spec, name, found)
+        packed = "" if cut.compression == "none" else f", before {cut.compression} compression"
+        rows.append(("store", f"{format_bytes(self.store_bytes)} of {spec.output.dtype}{packed}"))
+        rows.append(("chunks", by_axis(self.chunks)))
+        if cut.shards:
+            rows.append(("shards", by_axis(dict(zip(self.chunks, cut.shards, strict=True)))))
+        if self._room:
+            rows.append(("slabs", f"through {format_bytes(self.scratch_bytes)} of scratch files"))
+        rows.append(("tasks", f"{self.tasks:,}"))
+        return [*rows, ("memory", f"{format_bytes(self.memory_bytes)} per worker")]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle without the weights, which are large and can be computed again."""
+        return Plan, (self.spec, self.fields, self._layout, self._room)
+
+    @property
+    def _records(self) -> dict[str, dict[str, Any]]:
+        """The certificates as a store holds them."""
+        return {name: certificate.to_json(found) for name, found in self.fields.items()}
+
+    @property
+    def _recipes(self) -> dict[Group, Recipe]:
+        return _recipes(self.spec, self._records)
+
+    @cached_property
+    def _makers(self) -> dict[Group, realization.Maker]:
+        certifying.require_memory(self.spec, memory.working_lattices(self._recipes), or_slabs=False)
+        return realization.makers(self.spec, self._recipes)
+
+    @cached_property
+    def _targets(self) -> dict[str, Target]:
+        """For slabs, whose fields are never tied."""
+        return {name: fields.system_of(self.spec, (name,)).targets[0] for name in self.fields}
+
+    @cached_property
+    def _slab_costs(self) -> tuple[int, int]:
+        return job.costs(self, self._room or 0)
+
+
+def plan(spec: config.Source) -> Plan:
+    """Choose the lattice, compute the covariance error and work out the costs. Writes nothing.
+
+    Raises `ConfigError` if the tolerance is out of reach or a realization does not fit in memory.
+    """
+    loaded = config.load(spec)
+    with config.naming(spec):
+        return make_plan(loaded)
+
+
+def make_plan(
+    spec: Spec, records: Mapping[str, Any] | None = None, stored: layout.Layout | None = None
+) -> Plan:
+    """Plan afresh, or with the certificates and layout that a store has recorded."""
+    shape = tuple(spec.grid.shape.values())
+    certifying.require_memory(spec, [(len(names), shape) for names in fields.groups(spec)])
+    ensemble.check(spec)
+    if not records:  # A store can be checked without the library that made it.
+        realization.library(spec)
+    recipes = _recipes(spec, records) if records else {}
+    found: dict[str, Certificate] = {}
+    for names in fields.groups(spec):
+        found |= certificate.certify(spec, names, recipes.get(names))
+    made = Plan(spec, {name: found[name] for name in spec.fields}, layout.of(spec, stored))
+    certifying.require_memory(spec, memory.working_lattices(made._recipes))
+    made = fitted(made, limits.budget(spec))
+    if spec.cluster and spec.cluster.memory and made.memory_bytes > spec.cluster.memory:
+        raise ConfigError(
+            f"cluster.memory = {format_bytes(spec.cluster.memory)}: a worker needs "
+            f"{format_bytes(made.memory_bytes)}. Raise it. {smaller(made, spec.cluster.memory)}"
+        )
+    return made
+
+
+def fitted(plan: Plan, limit: int) -> Plan:
+    """For workers of `limit` bytes: in slabs if it is too large for them and slabs can help."""
+    whole = replace(plan, _room=None)
+    room = _slab_room(plan, limit) if whole.memory_bytes > limit else None
+    return replace(plan, _room=room) if isinstance(room, int) else whole
+
+
+def smaller(plan: Plan, limit: int) -> str:
+    """How to mend a plan that is too large for workers of `limit` bytes."""
+    chunked = plan._layout.object_shape[0] > 1 and "realization" in plan.spec.output.chunks
+    room = _slab_room(plan, limit)
+    slabs = f" Slabs would need {room}." if isinstance(room, str) else ""
+    return f"Or reduce grid.shape{' or output.chunks.realization' if chunked else ''}.{slabs}"
+
+
+def _slab_room(plan: Plan, limit: int) -> int | str:
+    lattices = [recipe.lattice for recipe in plan._recipes.values()]
+    return limits.room(plan.spec, lattices, plan._layout, limit)
+
+
+def _recipes(spec: Spec, records: Mapping[str, Any]) -> dict[Group, Recipe]:
+    groups = fields.groups(spec)
+    return {names: certificate.recipe_of(records[names[0]], spec.grid.shape) for names in groups}

@@ -1,0 +1,156 @@
+"""From a Spec to the engine's targets: which fields are made together, and with what covariance."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fieldmill.errors import ConfigError
+from fieldmill.specs import functions
+from fieldmill.specs.field_spec import COUPLED, Component, CrossSpectrumSpec
+from fieldmill.specs.spec import Spec
+from fieldmill_engine import coupling, vectors
+from fieldmill_engine.grid import Array, Grid
+from fieldmill_engine.models import MODELS, Model
+from fieldmill_engine.target import System, Target
+
+Group = tuple[str, ...]
+
+
+def groups(spec: Spec) -> list[Group]:
+    """Fields that are tied together. Each group is sorted, so the config's order plays no part."""
+    found = {name: {name} for name in spec.fields}
+    for _, tie in spec.ties():
+        joined = set().union(*(found[name] for name in tie.between))
+        found |= dict.fromkeys(joined, joined)
+    return list(dict.fromkeys(tuple(sorted(members)) for members in found.values()))
+
+
+def grid_of(spec: Spec) -> Grid:
+    grid, is_complex = spec.grid, spec.output.dtype.startswith("complex")
+    if grid.points:
+        ndim, step = len(grid.points.axes), 1e-9 * (extent_of(spec).max() or 1)
+        return Grid(
+            grid.points.axes, (1,) * ndim, (step,) * ndim, (False,) * ndim, is_complex, True
+        )
+    return Grid(
+        axes=tuple(grid.shape),
+        shape=tuple(grid.shape.values()),
+        spacing=tuple(grid.spacing.values()),
+        periodic=tuple(grid.periodic.values()),
+        complex=is_complex,
+    )
+
+
+def extent_of(spec: Spec) -> Array:
+    """The longest lag on each axis."""
+    grid = spec.grid
+    if grid.points:
+        return np.asarray(np.ptp(grid.points.values, axis=1))
+    return np.array([(n - 1) * grid.spacing[axis] for axis, n in grid.shape.items()])
+
+
+def system_of(spec: Spec, names: Group) -> System:
+    """Raises the engine's `ModelError`, or `ConfigError`, for what no fields can have."""
+    grid = grid_of(spec)
+    if spec.cross_spectrum and names[0] in spec.cross_spectrum.between:
+        order = [spec.cross_spectrum.between.index(name) for name in names]
+        if not spec.cross_spectrum.function:
+            return _flow(spec.cross_spectrum, grid, order)
+        matrix = partial(_reordered, spec.cross_spectrum.function, grid, order)
+        return coupling.from_matrix(names, grid, matrix)
+    if spec.fields[names[0]].model == COUPLED:
+        return _coregionalized(spec, grid, names)
+
+    targets = [_target(spec, grid, name) for name in names]
+    pairs = {}
+    for tie in spec.coherence or ():
+        if tie.between[0] in names:
+            j, k = map(names.index, tie.between)
+            sign = 1 if j > k else -1  # Entries lie below the diagonal, and S_gf = conj S_fg.
+            shift = tuple(sign * value for value in tie.shift.values())
+            pairs[max(j, k), min(j, k)] = coupling.Coherence(
+                tie.value, shift, tuple(tie.decay.values())
+            )
+    return coupling.from_coherence(names, targets, pairs) if pairs else System(tuple(targets))
+
+
+def models_of(spec: Spec, name: str) -> list[Model]:
+    """The models in a field's own table, unscaled: no variance is computed. ."""
+    field, grid = spec.fields[name], grid_of(spec)
+    parts = [] if field.model == COUPLED else field.components or [field]
+    return [*(_model(grid, part) for part in parts), *(m for m, _ in _nugget(spec, grid, name))]
+
+
+def _model(grid: Grid, part: Component) -> Model:
+    parameters: dict[str, Any] = {
+        key: functions.as_radial(value) if isinstance(value, functions.Function) else value
+        for key, value in part.parameters.items()
+    }
+    return MODELS[part.model].of(grid, **parameters)
+
+
+def _nugget(spec: Spec, grid: Grid, name: str) -> list[tuple[Model, float | None]]:
+    nugget = spec.fields[name].nugget
+    return [(MODELS["white"](grid=grid), nugget)] if nugget else []
+
+
+def _target(spec: Spec, grid: Grid, name: str) -> Target:
+    field = spec.fields[name]
+    if field.components:
+        terms = [(_model(grid, part), part.variance) for part in field.components]
+    else:
+        terms = [(_model(grid, field), field.variance and field.variance - field.nugget)]
+    return Target.scaled(grid, terms + _nugget(spec, grid, name))
+
+
+def _coregionalized(spec: Spec, grid: Grid, names: Group) -> System:
+    n = len(names)
+    terms: dict[tuple[int, int], list[tuple[Model, float | None]]] = {}
+    for number, structure in enumerate(spec.coregionalization or ()):
+        if structure.between[0] not in names:
+            continue
+        matrix = np.array(structure.matrix)
+        size = np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-150))
+        if np.linalg.eigvalsh(matrix / size / size[:, None])[0] < -1e-9:
+            cause = coupling.indefinite(matrix / size / size[:, None], structure.between)
+            raise ConfigError(
+                f"coregionalization[{number}].matrix: at every κ, the matrix {cause}."
+            )
+        model, places = _model(grid, structure), list(map(names.index, structure.between))
+        for (a, b), value in np.ndenumerate(matrix):
+            if value and places[a] >= places[b]:
+                terms.setdefault((places[a], places[b]), []).append((model, float(value)))
+
+    own = [terms.pop((j, j), []) + _nugget(spec, grid, names[j]) for j in range(n)]
+    for name, each in zip(names, own, strict=True):
+        if not each:
+            raise ConfigError(f"fields.{name}: every `matrix` gives it zero variance. Remove it.")
+    crosses = tuple((pair, Target.scaled(grid, each)) for pair, each in terms.items())
+    return System(tuple(Target.scaled(grid, each) for each in own), crosses)
+
+
+def _flow(tie: CrossSpectrumSpec, grid: Grid, order: list[int]) -> System:
+    if scalar := tie.divergence_free:
+        flow = vectors.Flow(vectors.Projected(grid=grid, scalar=_model(grid, scalar)))
+        mean = sum(flow.variances) / len(order)
+        return flow.system(order, (scalar.variance or mean) / mean)
+    assert tie.mann
+    if not all(grid.periodic):
+        raise ConfigError(
+            "grid.periodic: Mann turbulence is made in a periodic box, since its correlation falls "
+            "too slowly for padding. Set this to true, and use a part of a larger box."
+        )
+    mann = tie.mann
+    flow = vectors.Flow(
+        vectors.Mann(grid=grid, length=mann.length, gamma=mann.gamma, averaged=mann.averaged)
+    )
+    return flow.system(order, mann.alpha_epsilon or (mann.variance or 1) / flow.variances[0])
+
+
+def _reordered(
+    function: functions.Function, grid: Grid, order: list[int], wavenumbers: Sequence[Array]
+) -> Array:
+    values = coupling.evaluate_matrix(function, grid.axes, len(order), wavenumbers)
+    return values[..., order, :][..., order]

@@ -1,0 +1,218 @@
+"""`run`: check everything, set up the store, fill it on a cluster, and mark it complete."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from distributed import Client
+
+from fieldmill import cluster, config, machine, places
+from fieldmill.analysis import ensemble
+from fieldmill.catalog import pointer
+from fieldmill.cluster import Crew
+from fieldmill.errors import RESUME, ConfigError, FieldmillError, RunError, StoreError, reason
+from fieldmill.machine import format_bytes
+from fieldmill.places import Place
+from fieldmill.planning.plans import Plan, fitted, make_plan
+from fieldmill.progress import reporting
+from fieldmill.realizing import realization
+from fieldmill.running import preflight, tasks
+from fieldmill.running.reduction import reduce_spans
+from fieldmill.slabs import crews, job
+from fieldmill.specs.cluster_spec import ClusterSpec
+from fieldmill.specs.spec import Spec
+from fieldmill.stores import state, store
+from fieldmill.stores.state import State
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def run(
+    spec: config.Source,
+    store: places.Location | None = None,
+    *,
+    client: Client | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> "xr.Dataset":
+    """Build, resume or extend a store, and return it opened.
+
+    Args:
+        spec: A config's path, a dict or a Spec.
+        store: A path or URL. By default `output.store`, or else NAME.zarr beside NAME.toml.
+        client: An existing Dask client. Without one, the config's `[cluster]` is used, which by
+            default is a local cluster that is started and stopped.
+        workers: In place of `cluster.workers`. By default, as many as cores and memory allow.
+        overwrite: Replace a fieldmill store that is already there. Nothing else is ever replaced.
+        progress: Show progress on stderr.
+    """
+    from fieldmill import datasets  # The command line does without xarray.
+
+    require_client(client)
+    loaded = config.load(spec)
+    place = destination(spec, loaded, store)
+    with config.naming(spec):
+        build(loaded, place, client=client, workers=workers, overwrite=overwrite, progress=progress)
+    return datasets.open(place)
+
+
+def require_client(client: object) -> None:
+    if client is not None and not isinstance(client, Client):
+        raise ConfigError(f"client = {client!r}: must be a distributed.Client.")
+    if client is not None and client.status != "running":
+        raise ConfigError(f"the client is {client.status}. Pass one that is running.")
+
+
+def destination(source: config.Source, spec: Spec, given: places.Location | None) -> Place:
+    file = config.file_of(source)
+    for location in (given, spec.output.store, file and file.with_suffix(".zarr")):
+        if location is not None:
+            place = places.resolve(location)
+            pointer.require_unmanaged(place)
+            return place
+    raise ConfigError("output.store: missing. Add this key, or pass `store`.")
+
+
+def build(
+    spec: Spec,
+    place: Place,
+    *,
+    client: Client | None = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    start: Callable[[ClusterSpec], AbstractContextManager[Client]] | None = None,
+) -> bool:
+    """Bring the store at `place` to the spec. Returns whether there was anything to do.
+
+    `start` stands in for `cluster.started`, so that a cluster can outlast the build.
+    """
+    table = cluster.choose(spec.cluster, scheduler, workers, given_client=client is not None)
+    found = state.inspect(place)
+    earlier = None if found is None or found.discarded or overwrite else found
+    if earlier:
+        earlier.require_match(spec)
+        if earlier.fulfils(spec):
+            return False
+    plan = (
+        make_plan(spec, earlier.attrs["certificates"], earlier.layout)
+        if earlier
+        else make_plan(spec)
+    )
+    realization.library(spec)
+    _require_disk(plan, place, found)
+
+    if client is None:
+        table = cluster.sized(table, plan)
+
+    with ExitStack() as stack:
+        stack.enter_context(_claimed(place, found))
+        place, guard = place.patient(table.patience), None
+        is_own = client is None and table.is_local
+        if client is None:
+            waited_for = table.scheduler or "Slurm to start a worker"
+            _notice(progress and not is_own, f"Waiting for {waited_for}")
+            client = stack.enter_context((start or cluster.started)(table))
+        crew = Crew(client, table.patience)
+        if not is_own:
+            with _failures_explained("Nothing was written.", but=ConfigError):
+                _notice(progress and not crew.workers(), "Waiting for a worker")
+                crew.muster()
+                if limit := cluster.worker_memory(client):
+                    plan = fitted(plan, min(limit, table.memory or limit))
+                    _require_disk(plan, place, found)
+                needs = stack.enter_context(preflight.checked(client, place, plan.memory_bytes))
+                guard = needs.guard
+        with _failures_explained(RESUME):
+            document = store.prepare(place, plan, found, overwrite=earlier is None)
+            _fill(crew, plan, place, earlier, guard, progress)
+            store.finish(place, document)
+    return True
+
+
+def _fill(
+    crew: Crew,
+    plan: Plan,
+    place: Place,
+    earlier: State | None,
+    guard: Callable[..., Any] | None,
+    progress: bool,
+) -> None:
+    size, workers = plan.spec.ensemble.size, crew.workers()
+    verb = "Building" if not earlier else "Extending" if size > earlier.layout.size else "Resuming"
+    title = f"{verb} {place} on {workers} worker{'s' * (workers != 1)}"
+    if plan._room:
+        total, _ = job.costs(plan, plan._room, earlier is not None)
+        names = [*plan.fields, *(f"stats/{name}" for name in ensemble.arrays(plan.spec))]
+        with reporting(f"{title}, in slabs", total, progress, "tasks") as advance:
+            steps = crews.Cluster(plan._room, crew, place / store.SCRATCH, guard, advance)
+            job.fill(plan, steps, store.open_arrays(place, plan, names), earlier is not None, size)
+            if steps.done < total:  # What an earlier run had finished.
+                advance(total - steps.done)
+        return
+    leaf = partial(tasks.fill, plan, place, earlier is not None)
+    with reporting(title, size, progress) as advance:
+        reduce_spans(
+            crew,
+            plan._layout.spans,
+            partial(guard, leaf) if guard else leaf,
+            ensemble.merge,
+            partial(tasks.write_statistics, plan, place),
+            place / store.SCRATCH,
+            advance,
+        )
+
+
+def _notice(wanted: object, text: str) -> None:
+    if wanted:
+        print(text, file=sys.stderr, flush=True)
+
+
+def _require_disk(plan: Plan, place: Place, found: State | None) -> None:
+    if place.local is None:
+        return
+    room = machine.free_disk(place.local) + (place.size() if found else 0)
+    if (need := plan.store_bytes + plan.scratch_bytes) > room:
+        raise ConfigError(
+            f"ensemble.size = {plan.spec.ensemble.size}: the store needs "
+            f"{format_bytes(need)}, and the disk at {place} has room for "
+            f"{format_bytes(room)}. Reduce ensemble.size or grid.shape, or choose another store."
+        )
+
+
+@contextmanager
+def _claimed(place: Place, found: State | None) -> Iterator[None]:
+    """Lock the store, and make sure that it is still as it was `found`."""
+    lineage = (place.local, *place.local.parents) if place.local else ()
+    created = [folder for folder in lineage if not folder.exists()]
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(place.lock())
+        except OSError as error:
+            cause = error.strerror
+            raise StoreError(f"cannot create {place}: {cause}. Choose another store.") from None
+        try:
+            if state.inspect(place) != found:
+                raise StoreError(f"another run changed {place} just now. Run the command again.")
+            yield
+        finally:
+            with suppress(OSError):  # A run that wrote nothing leaves no empty folder.
+                for folder in created:
+                    folder.rmdir()
+
+
+@contextmanager
+def _failures_explained(outcome: str, but: type[Exception] | tuple[()] = ()) -> Iterator[None]:
+    try:
+        yield
+    except but:
+        raise
+    except Exception as error:
+        kind = "" if isinstance(error, FieldmillError) else f"{type(error).__name__}: "
+        cause = reason(error) if isinstance(error, OSError) else f"{kind}{error}"
+        raise RunError(f"the run failed: {cause.rstrip('.')}. {outcome}") from error

@@ -1,0 +1,68 @@
+"""What workers run. Each task may run twice, even at once, and gives the same bytes."""
+
+import contextlib
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import numpy as np
+
+from fieldmill.analysis import ensemble
+from fieldmill.analysis.ensemble import Partial
+from fieldmill.places import Place
+from fieldmill.planning import layout
+from fieldmill.planning.layout import split
+from fieldmill.planning.plans import Plan
+from fieldmill.realizing import fields, realization
+from fieldmill.realizing.fields import Group
+from fieldmill.stores import store
+from fieldmill.stores.objects import StoredArray
+from fieldmill_engine.grid import Array
+
+
+def realize(plan: Plan, names: Group, span: range) -> dict[str, Array]:
+    return realization.cached_makers(plan.spec, plan._recipes)[names].realize(span)
+
+
+def fill(plan: Plan, place: Place, reuse: bool, span: range) -> Partial:
+    """Write the chunks of some realizations, and return their statistics.
+
+    With `reuse`, chunks that are already whole are read instead of being made.
+    """
+    arrays = store.open_arrays(place, plan, layout.stored_fields(plan.spec))
+    partial, groups = ensemble.empty(plan.spec), fields.groups(plan.spec)
+    writes: list[Future[None]] = []
+    # Chunks go to the store while the next are made.
+    with ThreadPoolExecutor(1, thread_name_prefix="fieldmill-write") as writer:
+        for rows in split(span, plan._layout.step):
+            where = slice(rows.start, rows.stop)
+            values = _read_whole(arrays, where) if reuse else {}
+            missing = [name for name in arrays if name not in values]
+            for names in groups:
+                if not values.keys() >= set(names):
+                    values = realize(plan, names, rows) | values
+            for write in writes:
+                write.result()
+            writes = [writer.submit(arrays[n].__setitem__, where, values[n]) for n in missing]
+            for part in split(range(len(rows)), plan._layout.batch):
+                partial.update({name: values[name][part.start : part.stop] for name in plan.fields})
+        partial.flush()
+        for write in writes:
+            write.result()
+    return partial
+
+
+def write_statistics(plan: Plan, place: Place, total: Partial) -> None:
+    names = [f"stats/{name}" for name in ensemble.arrays(plan.spec)]
+    arrays = store.open_arrays(place, plan, names)
+    for name, values in total.results():
+        arrays[f"stats/{name}"][...] = values
+
+
+def _read_whole(arrays: dict[str, StoredArray], where: slice) -> dict[str, Array]:
+    """The stored realizations of each field with no chunk missing, part-filled or damaged."""
+    found = {}
+    for name, array in arrays.items():
+        with contextlib.suppress(ValueError):
+            values = array[where]
+            if not np.isnan(values.real.min()):
+                found[name] = values
+    return found
