@@ -205,10 +205,8 @@ def require_valid(matrix: Matrix, grid: Grid, names: Sequence[str]) -> None:
                     'Correct it, or set output.dtype = "complex64"'
                 ),
             )
-        try:
-            np.linalg.cholesky(
-                unit + _ROUNDING * np.eye(len(names))
-            )  # Far faster than eigenvalues.
+        try:  # Far faster than eigenvalues.
+            np.linalg.cholesky(unit + _ROUNDING * np.eye(len(names)))
         except np.linalg.LinAlgError:
             least = np.linalg.eigvalsh(unit)[..., 0]
             refuse(least < -_ROUNDING / 2, lambda i: indefinite(unit[i], names))

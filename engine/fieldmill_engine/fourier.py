@@ -52,10 +52,8 @@ class Fftw(Scipy):
         self._plan, self._local = pyfftw.FFTW, threading.local()
 
     def along(self, modes: Array, axis: int) -> Array:
-        plans, key = (
-            vars(self._local),
-            f"{modes.shape}{modes.strides}{axis}{modes.ctypes.data % 32}",
-        )
+        plans = vars(self._local)
+        key = f"{modes.shape}{modes.strides}{axis}{modes.ctypes.data % 32}"
         if key not in plans:
             plans[key] = self._plan(modes, modes, (axis,), "FFTW_BACKWARD", ("FFTW_ESTIMATE",))
         plans[key].update_arrays(modes, modes)

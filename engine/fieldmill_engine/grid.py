@@ -110,6 +110,11 @@ def boxes(within: Box, steps: Sequence[int]) -> Iterator[Box]:
     return itertools.product(*cuts)
 
 
+def block_counts(shape: Sequence[int], steps: Sequence[int]) -> Shape:
+    """How many blocks of `steps` cover each axis."""
+    return tuple(-(-n // step) for n, step in zip(shape, steps, strict=True))
+
+
 def block_shape(shape: Sequence[int], room: int) -> Shape:
     """The block of at most `room` points, or of one, that is whole on as many last axes as fit."""
     steps: list[int] = []

@@ -18,7 +18,17 @@ import numpy as np
 from scipy import fft
 
 from fieldmill_engine import folding, weights
-from fieldmill_engine.grid import Array, Box, Grid, Shape, block_shape, boxes, half_shape, whole
+from fieldmill_engine.grid import (
+    Array,
+    Box,
+    Grid,
+    Shape,
+    block_counts,
+    block_shape,
+    boxes,
+    half_shape,
+    whole,
+)
 from fieldmill_engine.models import Model, ModelError
 from fieldmill_engine.target import Target
 from fieldmill_engine.weights import Passes, Recipe
@@ -56,6 +66,10 @@ class Cuts:
     tile: Shape
 
     @property
+    def counts(self) -> Shape:
+        return block_counts(self.shape, self.tile)
+
+    @property
     def rows(self) -> list[Box]:
         return list(boxes(whole(self.shape[:-1]), self.tile[:-1]))
 
@@ -76,7 +90,7 @@ def cut(shape: Shape, spanned: Shape, modes: int, unit: Shape | None = None) -> 
     Blocks of rows are multiples of `unit`.
     """
     unit = unit or (1,) * (len(shape) - 1)
-    counts = [-(-n // u) for n, u in zip(shape[:-1], unit, strict=True)]
+    counts = block_counts(shape[:-1], unit)
     steps = block_shape(counts, modes // (math.prod(unit) * spanned[-1]))
     width = min(max(modes // math.prod(spanned[:-1]) // 2 * 2, 2), shape[-1] + shape[-1] % 2)
     return Cuts(shape, (*(step * u for step, u in zip(steps, unit, strict=True)), width))
@@ -167,10 +181,8 @@ def power(
         for number in range(count):
             # Each sum goes to a new array: adding in place would count a repeated step twice.
             with kept.pop_all(), crew.scratch(cuts, kind, "rows") as held:
-                earlier, total = (
-                    total,
-                    kept.enter_context(crew.scratch(cuts, np.float64, "columns")),
-                )
+                earlier = total
+                total = kept.enter_context(crew.scratch(cuts, np.float64, "columns"))
                 crew.map(partial(_put_row_modes, partial(read, number), held), cuts.rows)
                 crew.map(partial(_put_power, held, earlier, total), cuts.columns)
         scale = 1 / (count * grid.points**2 * math.prod(grid.wavenumber_steps(grid.shape)))

@@ -12,7 +12,7 @@ from fieldmill.errors import ConfigError, StoreError
 from fieldmill.planning import plans
 from fieldmill.realizing import fields
 from fieldmill.running import tasks
-from fieldmill.specs.spec import fingerprint
+from fieldmill.specs.record import fingerprint
 from fieldmill.stores import labels, state
 from fieldmill_engine.grid import Array
 

@@ -11,9 +11,9 @@ from fieldmill import config
 from fieldmill.errors import ConfigError
 from fieldmill.realizing import fields
 from fieldmill.slabs import certifying
-from fieldmill.specs.schema import nearest
 from fieldmill.specs.spec import Spec
 from fieldmill.stores import labels
+from fieldmill.wording import nearest
 from fieldmill_engine.grid import WAVENUMBER_NAMES, Array
 from fieldmill_engine.models import ModelError
 

@@ -27,3 +27,11 @@ def reason(error: OSError) -> str:
     """The cause of a failed read or write, and the file, without Python's decoration."""
     cause = error.strerror or str(error)
     return f"{error.filename}: {cause}" if error.filename else cause
+
+
+def cause(error: Exception) -> str:
+    """Of any failure, with no full stop. Where it was not foreseen, its class is named."""
+    if isinstance(error, OSError):
+        return reason(error).rstrip(".")
+    kind = "" if isinstance(error, FieldmillError) else f"{type(error).__name__}: "
+    return f"{kind}{error}".rstrip(".")

@@ -37,14 +37,6 @@ def free_temporary() -> int:
     return free_disk(Path(tempfile.gettempdir()))
 
 
-def format_bytes(count: float) -> str:
-    for unit in ("B", "KiB", "MiB", "GiB", "TiB", "PiB"):
-        if count < 1000:
-            return f"{count:.3g} {unit}"
-        count /= 1024
-    return f"{count:.3g} EiB"
-
-
 def _nearest(path: Path) -> Path:
     return next(each for each in (path, *path.parents) if each.exists())
 

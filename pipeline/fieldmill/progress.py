@@ -13,6 +13,11 @@ from rich.progress import BarColumn, Progress, TextColumn
 _LOG_SECONDS = 10
 
 
+def log(text: str, enabled: bool) -> None:
+    if enabled:
+        print(text, file=sys.stderr, flush=True)
+
+
 @contextmanager
 def reporting(
     title: str, total: int, enabled: bool, unit: str = "realizations"
@@ -24,11 +29,7 @@ def reporting(
         bool(find_spec("ipywidgets")) if console.is_jupyter else sys.stderr.isatty()
     )
 
-    def log(text: str) -> None:
-        if enabled:
-            print(text, file=sys.stderr, flush=True)
-
-    log(title)
+    log(title, enabled)
     started = logged = time.monotonic()
     done = 0
     bar = Progress(
@@ -48,7 +49,7 @@ def reporting(
         text = f"{done:,}/{total:,} {unit}, {rate:,.{2 if rate < 10 else 0}f}/s, {left} left"
         bar.update(task, completed=done, description=text)
         if not live and (done in (count, total) or now - logged >= _LOG_SECONDS):
-            log(text)
+            log(text, enabled)
             logged = now
 
     with bar if live else nullcontext():

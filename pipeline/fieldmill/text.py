@@ -1,9 +1,12 @@
-"""Text files as people save them: any Unicode encoding, and any line ending."""
+"""Text in files: any Unicode encoding and line ending, names in paths, and values in TOML."""
 
 import codecs
 import gzip
+import json
 import re
+import unicodedata
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 
 _MARKS = (
@@ -64,3 +67,22 @@ def expand(path: object) -> Path:
         return Path(str(path)).expanduser()
     except RuntimeError:
         return Path(str(path))
+
+
+def toml_key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else toml_value(key)
+
+
+def toml_value(value: object) -> str:
+    """On one line. The standard library only reads TOML."""
+    if isinstance(value, Mapping):
+        items = (f"{toml_key(key)} = {toml_value(item)}" for key, item in value.items())
+        return f"{{ {', '.join(items)} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(toml_value, value))}]"
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else str(value).lower()
+
+
+def folded(name: str) -> str:
+    """As it is to a file system that ignores case and Unicode composition."""
+    return unicodedata.normalize("NFC", name).casefold()

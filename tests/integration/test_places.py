@@ -92,10 +92,13 @@ def test_the_lease_of_a_dead_owner_expires(s3, monkeypatch):
         assert (place / lease.NAME).read() != b"dead"
 
 
-def test_xarray_writes_and_reads_through_a_place(place):
-    ds = xr.Dataset({"v": ("n", np.arange(5.0))})
-    for _ in range(2):
-        ds.to_zarr(place.zarr(writable=True), mode="w", consolidated=False)
+def test_xarray_reads_through_a_place_and_cannot_write(place, tmp_path_factory):
+    ds, draft = xr.Dataset({"v": ("n", np.arange(5.0))}), tmp_path_factory.mktemp("draft")
+    ds.to_zarr(draft, consolidated=False)
+    for key, _ in places.resolve(draft).files():
+        (place / key).write((draft / key).read_bytes())
+    with pytest.raises(ValueError, match=r"read.only"):
+        ds.to_zarr(place.zarr(), mode="w", consolidated=False)
     xr.testing.assert_identical(xr.open_zarr(place.zarr(), consolidated=False).load(), ds)
 
 

@@ -15,7 +15,7 @@ from fieldmill.cluster import Crew, slurm
 from fieldmill.planning.layout import split
 from fieldmill.planning.memory import PROCESS_BYTES
 from fieldmill.running import reduction
-from fieldmill.specs.spec import recorded
+from fieldmill.specs.record import recorded
 from support import config
 
 HERE, THERE = "tcp://127.0.0.1:1", "tcp://127.0.0.1:2"

@@ -12,6 +12,8 @@ import xarray as xr
 from fieldmill.analysis import sources
 from fieldmill.catalog import pointer
 from fieldmill.errors import ConfigError, StoreError
+from fieldmill.inputs import netcdf
+from fieldmill.inputs.source import named
 from fieldmill.places import Place
 
 if TYPE_CHECKING:
@@ -25,7 +27,8 @@ _OTHER_FORMATS = (*_CONFIGS, ".csv", ".txt", ".xlsx", ".h5", ".hdf5", ".npz", ".
 
 def require_vacant(place: Place, source: Place, overwrite: bool) -> None:
     if place.name.lower().endswith(_NETCDF):
-        sources.netcdf_engine(place)
+        with named(f"--out {place}"):
+            netcdf.engine(netcdf.HDF5)
     elif place.name.lower().endswith(_OTHER_FORMATS):
         raise ConfigError(f"--out {place}: `stats` writes Zarr or NetCDF. End it in .zarr or .nc.")
     _require_apart(place, source)
@@ -44,7 +47,7 @@ def write(result: xr.Dataset, place: Place) -> None:
     with tempfile.TemporaryDirectory(prefix="fieldmill-") as folder:
         draft = Path(folder, "draft")
         if place.name.lower().endswith(_NETCDF):
-            engine = sources.netcdf_engine(place)
+            engine = netcdf.engine(netcdf.HDF5)
             options: Any = {"auto_complex": True} if engine == "netcdf4" else {}
             result.to_netcdf(draft, engine=engine, **options)
             place.write(draft.read_bytes())

@@ -1,8 +1,6 @@
 """`fit`: from measured data to a config."""
 
-import json
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -15,7 +13,8 @@ from fieldmill.analysis.samples import Dim, Samples
 from fieldmill.analysis.streaming import Execution
 from fieldmill.errors import ConfigError
 from fieldmill.planning import plans
-from fieldmill.specs.schema import nearest
+from fieldmill.text import toml_key, toml_value
+from fieldmill.wording import nearest
 from fieldmill_engine import variogram_fit
 from fieldmill_engine.estimators.differences import Cloud
 from fieldmill_engine.models import MODELS
@@ -44,8 +43,8 @@ class Fit(dict[str, Any]):
         for key, value in self.items():
             tables = value.items() if key == "fields" else [(None, value)]
             for name, table in tables:
-                lines += ["", f"[{key}]" if name is None else f"[{key}.{_toml_key(name)}]"]
-                lines += [f"{_toml_key(each)} = {_toml(item)}" for each, item in table.items()]
+                lines += ["", f"[{key}]" if name is None else f"[{key}.{toml_key(name)}]"]
+                lines += [f"{toml_key(each)} = {toml_value(item)}" for each, item in table.items()]
         return "\n".join(lines) + "\n"
 
 
@@ -116,9 +115,8 @@ def _one_field(found: Samples, dim: Dim, log: bool) -> Samples:
         array = array.rename(f"ln_{array.name}")
         array.attrs = {}
     if dim is None and found.dim is None and domain.irregular and domain.instants > 1:
-        return samples.of(
-            array.to_dataset(), domain.time
-        )  # So that long records are read piece by piece.
+        # So that long records are read piece by piece.
+        return samples.of(array.to_dataset(), domain.time)
     return samples.of(array.to_dataset(), found.dim or False) if log else found
 
 
@@ -273,15 +271,3 @@ def _digits(cloud: Cloud) -> int:
 
 def _round(value: float, digits: int) -> float:
     return float(f"{value:.{digits}g}")
-
-
-def _toml_key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _toml(key)
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_toml_key(k)} = {_toml(v)}" for k, v in value.items()) + " }"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
-    return json.dumps(value, ensure_ascii=False)

@@ -13,7 +13,7 @@ import xarray as xr
 from fieldmill.analysis import axes
 from fieldmill.analysis.request import Domain, Variable
 from fieldmill.errors import ConfigError, StoreError
-from fieldmill.specs.schema import nearest
+from fieldmill.wording import nearest
 from fieldmill_engine.grid import Array
 
 Dim = str | Literal[False] | None

@@ -4,9 +4,7 @@ import contextlib
 import io
 import json
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from importlib.util import find_spec
 from typing import Any
 
 import xarray as xr
@@ -15,13 +13,18 @@ from fieldmill import inputs, places
 from fieldmill.analysis import samples, tabular
 from fieldmill.catalog import pointer
 from fieldmill.errors import ConfigError, StoreError
+from fieldmill.inputs import netcdf
+from fieldmill.inputs.source import named
 from fieldmill.places import Place
 from fieldmill.stores import state
 
 _ZARR = ("zarr.json", ".zgroup")
-_HDF5, _CLASSIC = b"\x89HDF", b"CDF"
-_SCIPY_READS = (b"CDF\x01", b"CDF\x02")
-_LAZILY: dict[str, Any] = {"chunks": None, "cache": False, "decode_timedelta": False}
+_LAZILY: dict[str, Any] = {
+    "chunks": None,
+    "cache": False,
+    "decode_times": False,
+    "decode_timedelta": False,
+}
 
 
 @contextlib.contextmanager
@@ -66,36 +69,26 @@ def open_arrays(place: Place) -> xr.Dataset | xr.DataArray:
         found = state.existing(place)
         if not found.is_whole():
             raise StoreError(f"{place} is incomplete. Finish it with `run`.")
-    if not (_is_zarr(place) or _head(place).startswith((_HDF5, _CLASSIC))):
+    if not (_is_zarr(place) or netcdf.is_netcdf(_head(place))):
         if place.local and place.local.is_file():
             return inputs.read_grid(place.local)
         raise StoreError(f"{place} is not a Zarr group or a NetCDF file. Check the path.")
-    source: Any
-    options: dict[str, Any]
-    if _is_zarr(place):
-        source, options = place.zarr(), {"engine": "zarr", "consolidated": False}
-    else:
-        # SciPy notices that a classic file is cut short, where the C library reads zeros.
-        engine = "scipy" if _head(place).startswith(_SCIPY_READS) else None
-        if _head(place).startswith(_HDF5):
-            engine = netcdf_engine(place)
-        source, options = place.local or io.BytesIO(place.read() or b""), {"engine": engine}
+    if not _is_zarr(place):
+        with named(str(place)):
+            netcdf.engine(_head(place))
     try:
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # netCDF4's import.
-            data = xr.open_dataset(source, decode_times=False, **options, **_LAZILY)
+        if _is_zarr(place):
+            source: Any = place.zarr()
+            data = xr.open_dataset(source, engine="zarr", consolidated=False, **_LAZILY)
+        else:
+            source = place.local or io.BytesIO(place.read() or b"")
+            data = netcdf.open_dataset(source, _head(place), **_LAZILY)
     except (OSError, ValueError, KeyError, IndexError, TypeError) as error:
         cause = str(error).rstrip(".")
         raise StoreError(f"{place} cannot be opened: {cause}. Is it whole, and a group?") from None
     with contextlib.suppress(ValueError, OverflowError):  # "months since" stays a number.
         return xr.decode_cf(data, mask_and_scale=False, decode_timedelta=False)
     return data
-
-
-def netcdf_engine(place: Place) -> Any:
-    for module in ("h5netcdf", "netCDF4"):
-        if find_spec(module):
-            return module.lower()
-    raise ConfigError(f"{place}: NetCDF-4 needs an extra. Run pip install 'fieldmill[netcdf]'.")
 
 
 def _is_zarr(place: Place) -> bool:

@@ -24,6 +24,7 @@ from fieldmill.analysis.request import Request
 from fieldmill.analysis.samples import Samples
 from fieldmill.errors import ConfigError, StoreError
 from fieldmill.planning.layout import split
+from fieldmill.wording import format_bytes
 from fieldmill_engine.grid import Array
 
 if TYPE_CHECKING:
@@ -46,8 +47,10 @@ class Execution:
     """Told of each number of realizations done, when they are done in this process."""
 
     def __post_init__(self) -> None:
-        if self.client is not None and getattr(self.client, "status", None) != "running":
-            raise ConfigError(f"client = {self.client!r}: must be a running distributed.Client.")
+        if self.client is not None:
+            from fieldmill import cluster  # Slow to import.
+
+            cluster.require_client(self.client)
 
     def local_threads(self) -> int | None:
         """None if the work goes to a cluster, whose scheduler is a client's method."""
@@ -132,8 +135,8 @@ def _compute(root: Delayed, counts: Mapping[Any, int], need: int, execution: Exe
     room = machine.available_memory()
     if need > room:
         raise ConfigError(
-            f"these statistics need {machine.format_bytes(need)} of memory, and "
-            f"{machine.format_bytes(room)} is available. Select a smaller region, compute less, "
+            f"these statistics need {format_bytes(need)} of memory, and "
+            f"{format_bytes(room)} is available. Select a smaller region, compute less, "
             "or use a cluster."
         )
     advance = execution.advance

@@ -10,7 +10,7 @@ from fieldmill import inputs
 from fieldmill.analysis import axes
 from fieldmill.errors import ConfigError
 from fieldmill.inputs import Columns, DataTable
-from fieldmill.specs.schema import nearest
+from fieldmill.wording import nearest
 from fieldmill_engine.grid import AXES
 
 _MOST_CELLS = 2**27

@@ -3,7 +3,6 @@
 import math
 import os
 import re
-import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
@@ -16,9 +15,10 @@ from fieldmill import config, places
 from fieldmill.catalog import seeds, sweeps
 from fieldmill.errors import ConfigError
 from fieldmill.places import Place
-from fieldmill.specs.schema import Count, Number, Problem, Table, explain, nearest
+from fieldmill.specs.schema import Count, Number, Problem, Table, explain
 from fieldmill.specs.spec import Spec
-from fieldmill.text import expand
+from fieldmill.text import expand, folded
+from fieldmill.wording import nearest
 
 Source = Mapping[str, Any] | str | os.PathLike[str]
 
@@ -84,10 +84,9 @@ class _Catalog(_Defaults):
                 place = (key, "sweep") if dataset.sweep else key
                 if max(len(part.encode()) for part in name.split("/")) > _LONGEST_NAME:
                     raise Problem(place, f"the name {name[:60]}… is too long for a folder")
-                # Some file systems ignore case and Unicode composition.
-                if (folded := unicodedata.normalize("NFC", name).casefold()) in seen:
+                if folded(name) in seen:
                     raise Problem(place, f"two datasets would be named {name}. Change one")
-                seen.add(folded)
+                seen.add(folded(name))
         return datasets
 
 

@@ -4,7 +4,6 @@ The pointer names a store before it is begun and until it is gone, so a rebuild 
 anywhere leaves nothing that the next one cannot finish.
 """
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -18,10 +17,11 @@ from fieldmill.catalog.pointer import Pointer
 from fieldmill.errors import Busy, ConfigError, RunError, StoreError
 from fieldmill.places import Place
 from fieldmill.planning.plans import make_plan
+from fieldmill.progress import log
 from fieldmill.specs.cluster_spec import ClusterSpec
-from fieldmill.specs.schema import nearest
 from fieldmill.specs.spec import Spec
 from fieldmill.stores import state
+from fieldmill.wording import nearest
 
 
 def now() -> datetime:
@@ -36,10 +36,6 @@ class Terms:
     dry_run: bool
     build: Callable[[Spec, Place], object]
     progress: bool
-
-    def log(self, text: str) -> None:
-        if self.progress:
-            print(text, file=sys.stderr, flush=True)
 
 
 class Publisher:
@@ -112,7 +108,7 @@ class Publisher:
         self._prune()  # Before the build, which may need the room.
         if step in ("keep", "hold"):
             return
-        self.terms.log(f"{self.entry.name}: {self.outcome.reason}")
+        log(f"{self.entry.name}: {self.outcome.reason}", self.terms.progress)
         if builds:
             with config.naming(self.entry.config):
                 self.terms.build(spec, self.place / version.store)
@@ -140,9 +136,8 @@ class Publisher:
         elif step != "keep":
             outcome.status = "stale"
             outcome.reason = versions.changes(self.place, history.served, spec, self.period)
-            outcome.reason += {"resume": " (resumed)", "restore": " (kept from before)"}.get(
-                step, ""
-            )
+            notes = {"resume": " (resumed)", "restore": " (kept from before)"}
+            outcome.reason += notes.get(step, "")
         return step, version
 
     def _overtaken(self) -> bool:
@@ -173,9 +168,10 @@ class Publisher:
                 versions.delete(self.place, version)
                 self.outcome.pruned.append(version.name)
             else:
-                self.terms.log(
+                log(
                     f"{self.place / version.store} is no longer the store that fieldmill made "
-                    "there, so it is left alone."
+                    "there, so it is left alone.",
+                    self.terms.progress,
                 )
             self._write(self.history.forget(version))
 

@@ -11,7 +11,8 @@ from fieldmill.catalog.entries import Entry
 from fieldmill.catalog.outcomes import Outcome, Rebuild
 from fieldmill.catalog.publishing import Publisher, Terms
 from fieldmill.catalog.workers import Builder
-from fieldmill.errors import Busy, ConfigError, FieldmillError, reason
+from fieldmill.errors import Busy, ConfigError, cause
+from fieldmill.progress import log
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -81,7 +82,7 @@ def _attempt(entry: Entry, terms: Terms) -> Outcome:
     with _contained(publisher.outcome):
         publisher.update()
     if publisher.outcome.status == "failed":
-        terms.log(f"{entry.name} failed: {publisher.outcome.reason}")
+        log(f"{entry.name} failed: {publisher.outcome.reason}", terms.progress)
     return publisher.outcome
 
 
@@ -95,8 +96,6 @@ def _contained(outcome: Outcome) -> Iterator[None]:
         outcome.status = "busy"
         outcome.reason = "another rebuild is working on it. Run the command again when that ends."
     except Exception as error:
-        kind = "" if isinstance(error, FieldmillError) else f"{type(error).__name__}: "
-        cause = f"{reason(error)}." if isinstance(error, OSError) else f"{kind}{error}"
         stage = "published, but pruning failed: " if outcome.status == "published" else ""
-        outcome.status, outcome.reason = "failed", stage + cause
+        outcome.status, outcome.reason = "failed", f"{stage}{cause(error)}."
     outcome.seconds = time.monotonic() - began

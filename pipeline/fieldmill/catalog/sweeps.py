@@ -1,12 +1,12 @@
 """Settings and parameter sweeps: from a dataset's tables to named lists of config overrides."""
 
 import itertools
-import json
 import re
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+from fieldmill.text import toml_value
 from fieldmill_engine.grid import AXES
 
 Settings = dict[str, Any]
@@ -63,7 +63,7 @@ def label(value: object) -> str:
 
 def overrides(settings: Settings) -> list[str]:
     """The settings as `--set` takes them."""
-    return [f"{key}={_toml(value)}" for key, value in settings.items()]
+    return [f"{key}={toml_value(value)}" for key, value in settings.items()]
 
 
 def _short_keys(keys: list[str]) -> list[str]:
@@ -72,13 +72,3 @@ def _short_keys(keys: list[str]) -> list[str]:
     short = [".".join(each[-2 if each[-1] in AXES else -1 :]) for each in words]
     count = Counter(short)
     return [label(end if count[end] == 1 else key) for key, end in zip(keys, short, strict=True)]
-
-
-def _toml(value: object) -> str:
-    if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{_toml(key)} = {_toml(value[key])}" for key in value) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_toml, value)) + "]"
-    if isinstance(value, str):
-        return json.dumps(value, ensure_ascii=False)
-    return str(value).lower()

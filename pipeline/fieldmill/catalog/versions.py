@@ -12,10 +12,10 @@ from fieldmill.catalog import sweeps
 from fieldmill.catalog.history import Version, version_name
 from fieldmill.errors import StoreError
 from fieldmill.places import Place
-from fieldmill.specs.spec import Spec, fingerprint, recorded
+from fieldmill.specs.record import fingerprint, recorded
+from fieldmill.specs.spec import Spec
 from fieldmill.stores import state
-
-_MOST_CHANGES = 3
+from fieldmill.wording import listed
 
 
 def wanted(spec: Spec, period: str | None, now: datetime) -> Version:
@@ -79,8 +79,7 @@ def changes(dataset: Place, served: Version | None, spec: Spec, period: str | No
         else:
             old, new = (reprlib.repr(c[key]) if key in c else "not set" for c in (before, after))
             told.append(f"{key} was {old} and is {new}")
-    more = f"; and {len(told) - _MOST_CHANGES} more" if len(told) > _MOST_CHANGES else ""
-    return "; ".join(told[:_MOST_CHANGES]) + more
+    return listed(told, 3)
 
 
 def _identity(config: Mapping[str, Any], noise_version: int) -> dict[str, Any]:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
-from fieldmill.errors import RunError
 from fieldmill.places import Place
 from fieldmill.specs.cluster_spec import ClusterSpec
 from fieldmill.specs.spec import Spec
@@ -25,28 +24,23 @@ class Builder:
         self._running: tuple[ClusterSpec, Client] | None = None
         if (client, scheduler, workers) != (None, None, None):  # Refuse now, not for each dataset.
             from fieldmill import cluster
-            from fieldmill.running import runner
 
-            runner.require_client(client)
+            cluster.require_client(client)
             cluster.choose(None, scheduler, workers, given_client=client is not None)
 
     def build(self, spec: Spec, place: Place) -> None:
         from fieldmill.running import runner
 
-        try:
-            runner.build(
-                spec,
-                place,
-                client=self.client,
-                scheduler=self.scheduler,
-                workers=self.workers,
-                progress=self.progress,
-                start=self._started,
-            )
-        except RunError as error:
-            raise RunError(
-                str(error).replace(runner.RESUME, "The next rebuild resumes.")
-            ) from error
+        runner.build(
+            spec,
+            place,
+            client=self.client,
+            scheduler=self.scheduler,
+            workers=self.workers,
+            progress=self.progress,
+            start=self._started,
+            resume="The next rebuild resumes.",
+        )
 
     def close(self) -> None:
         self._running = None

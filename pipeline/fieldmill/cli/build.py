@@ -1,15 +1,22 @@
 """The commands that plan, build and look at one store."""
 
 import json
-import signal
-import sys
 import time
 from contextlib import nullcontext
 from typing import Annotated, Any
 
 import typer
 
-from fieldmill.cli.options import Config, Json, Scheduler, Settings, Store, Workers, app
+from fieldmill.cli.options import (
+    Config,
+    Json,
+    Scheduler,
+    Settings,
+    Store,
+    Workers,
+    app,
+    interruptible,
+)
 from fieldmill.errors import RESUME
 
 
@@ -42,25 +49,20 @@ def run(
     from fieldmill.running import launch
 
     started = time.monotonic()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        with launch.head_start() if scheduler is None else nullcontext():
-            with launch.importing():
-                from fieldmill import config
+    with interruptible(RESUME), launch.head_start() if scheduler is None else nullcontext():
+        with launch.importing():
+            from fieldmill import config
 
-            spec = config.read(source, settings or ())
-            with launch.importing():
-                from fieldmill.running import runner
-                from fieldmill.stores import state
+        spec = config.read(source, settings or ())
+        with launch.importing():
+            from fieldmill.running import runner
+            from fieldmill.stores import state
 
-            place = runner.destination(source, spec, store)
-            with config.naming(source):
-                worked = runner.build(
-                    spec, place, scheduler=scheduler, workers=workers, overwrite=overwrite
-                )
-    except KeyboardInterrupt:
-        print(f"Interrupted. {RESUME}", file=sys.stderr)
-        raise typer.Exit(130) from None
+        place = runner.destination(source, spec, store)
+        with config.naming(source):
+            worked = runner.build(
+                spec, place, scheduler=scheduler, workers=workers, overwrite=overwrite
+            )
     print(f"Done in {time.monotonic() - started:.1f} s." if worked else "Nothing to do.")
     _summarize(state.existing(place).report())
 
@@ -97,7 +99,7 @@ def models() -> None:
 
 
 def _summarize(report: dict[str, Any]) -> None:
-    from fieldmill.machine import format_bytes
+    from fieldmill.wording import format_bytes
 
     written = f"{report['done']:,} of {report['size']:,}"
     print(f"store             {report['store']} ({format_bytes(report['store_bytes'])})")

@@ -1,13 +1,11 @@
 """The command that brings a catalog of datasets up to date."""
 
 import json
-import signal
-import sys
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fieldmill.cli.options import Json, Scheduler, Workers, app
+from fieldmill.cli.options import Json, Scheduler, Workers, app, interruptible
 from fieldmill.errors import ConfigError
 
 if TYPE_CHECKING:
@@ -53,15 +51,11 @@ def rebuild(
     if names := only if rollback is None else [rollback]:
         chosen = entries.select(chosen, names)
     gauges = None if metrics is None else _metrics_file(metrics)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
+    with interruptible("Run the same command again to resume."):
         if rollback is None:
             done = rebuilding.update(chosen, Builder(None, scheduler, workers, True), dry_run)
         else:
             done = rebuilding.roll_back(chosen, to, dry_run)
-    except KeyboardInterrupt:
-        print("Interrupted. Run the same command again to resume.", file=sys.stderr)
-        raise typer.Exit(130) from None
     print(json.dumps(done.to_dict(), indent=2) if as_json else done)
     if gauges and not dry_run:
         gauges.write(outcomes.prometheus(done).encode())

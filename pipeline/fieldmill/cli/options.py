@@ -1,5 +1,9 @@
 """The application, and the arguments that its commands share."""
 
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated
 
 import typer
@@ -27,6 +31,17 @@ Workers = Annotated[
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Use an existing Dask scheduler.")
 ]
+
+
+@contextmanager
+def interruptible(advice: str) -> Iterator[None]:
+    """Take SIGTERM as Ctrl-C, and end with a line on how to resume."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    except KeyboardInterrupt:
+        print(f"Interrupted. {advice}", file=sys.stderr)
+        raise typer.Exit(130) from None
 
 
 def _show_version(wanted: bool) -> None:

@@ -2,7 +2,7 @@
 
 from fieldmill.cluster.choice import choose, sized, started
 from fieldmill.cluster.crew import Crew, thread_memory, worker_memory
-from fieldmill.cluster.existing import connect
+from fieldmill.cluster.existing import connect, require_client
 from fieldmill.cluster.processes import local, size_local
 
 __all__ = [
@@ -10,6 +10,7 @@ __all__ = [
     "choose",
     "connect",
     "local",
+    "require_client",
     "size_local",
     "sized",
     "started",

@@ -40,9 +40,7 @@ def choose(
 
 def sized(table: ClusterSpec, plan: Plan) -> ClusterSpec:
     """Count the workers of a local cluster."""
-    if table.scheduler:
-        return table
-    if table.slurm:
+    if not table.is_local:
         return table
     asked = table.workers.max if table.workers else None
     return _with_workers(table, processes.size_local(plan, asked))

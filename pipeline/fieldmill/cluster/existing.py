@@ -17,6 +17,13 @@ from fieldmill.specs.cluster_spec import TlsSpec
 WAIT_SECONDS = 30.0
 
 
+def require_client(client: object) -> None:
+    if client is not None and not isinstance(client, Client):
+        raise ConfigError(f"client = {client!r}: must be a distributed.Client.")
+    if client is not None and client.status != "running":
+        raise ConfigError(f"the client is {client.status}. Pass one that is running.")
+
+
 def require_address(address: str, source: str) -> None:
     try:
         get_address_host_port(address)

@@ -14,9 +14,9 @@ from distributed import Client, LocalCluster
 
 from fieldmill import machine
 from fieldmill.errors import ConfigError
-from fieldmill.machine import format_bytes
 from fieldmill.planning.plans import Plan, smaller
 from fieldmill.running import launch
+from fieldmill.wording import format_bytes
 
 _LOOPBACK = "127.0.0.1"
 # Workers are sized from the plan's projection. Dask would pause one that is merely near its limit,

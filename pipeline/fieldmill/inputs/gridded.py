@@ -2,24 +2,21 @@
 
 import contextlib
 import gzip
-import warnings
 import zlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fieldmill.inputs import esri
+from fieldmill.inputs import esri, netcdf
 from fieldmill.inputs.source import MOST_MIB, label_of, named, path_of
-from fieldmill.specs.schema import nearest
 from fieldmill.text import decode, read_bytes
+from fieldmill.wording import nearest
 from fieldmill_engine.grid import AXES, WAVENUMBER_NAMES
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_HDF5 = b"\x89HDF"
-_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", _HDF5)
 _ORDER = (*AXES, *WAVENUMBER_NAMES.values())
 
 
@@ -30,7 +27,7 @@ def is_gridded(source: Any, folder: Path | None = None) -> bool:
         return hasattr(source, "dims") and hasattr(source, "coords")
     head = _head(path)
     with contextlib.suppress(ValueError, OSError):
-        return path.is_dir() or head.startswith(_NETCDF) or esri.is_esri(decode(head, legacy=True))
+        return path.is_dir() or netcdf.is_netcdf(head) or esri.is_esri(decode(head, legacy=True))
     return False
 
 
@@ -53,7 +50,7 @@ def read_grid(
         if not is_gridded(path):
             read_bytes(path, MOST_MIB)  # Says why, if the file cannot be read at all.
             raise ValueError("is not NetCDF, Zarr or an ESRI ASCII grid. Convert it to one of them")
-        if not path.is_dir() and not _head(path).startswith(_NETCDF):
+        if not path.is_dir() and not netcdf.is_netcdf(_head(path)):
             values, centres = esri.parse(decode(read_bytes(path, MOST_MIB), legacy=True))
             return _tidy(xr.DataArray(values, centres, ("y", "x")))
         try:
@@ -98,21 +95,7 @@ def _open(path: Path) -> "xr.Dataset":
     options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "chunks": None}
     if path.is_dir():
         return xr.open_dataset(path, engine="zarr", consolidated=False, **options)
-    # The netCDF library reads zeros beyond the end of a truncated classic file, and SciPy refuses.
-    engines = {b"CDF\x05": ["netcdf4"], _HDF5: ["h5netcdf", "netcdf4"]}.get(
-        _head(path)[:4], ["scipy"]
-    )
-    with warnings.catch_warnings(
-        action="ignore", category=RuntimeWarning
-    ):  # From netCDF4's import.
-        engine = next((name for name in engines if name in xr.backends.list_engines()), None)
-        if engine is None:
-            needed = '"fieldmill[netcdf]"' if "h5netcdf" in engines else "netCDF4"
-            raise ValueError(f"is a kind of NetCDF that needs another package. Install {needed}")
-        try:
-            return xr.open_dataset(path, engine=engine, decode_coords="all", **options)
-        except ValueError as error:
-            raise OSError(str(error).split("\n")[0]) from None
+    return netcdf.open_dataset(path, _head(path), decode_coords="all", **options)
 
 
 def _choose(data: "xr.Dataset | xr.DataArray", variable: str | None) -> "xr.DataArray":

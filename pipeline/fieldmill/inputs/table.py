@@ -7,28 +7,18 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
-from pydantic import PlainValidator
 
 from fieldmill.inputs import cells, dialect, workbook
 from fieldmill.inputs.source import MOST_MIB, label_of, named, path_of
-from fieldmill.specs.schema import nearest
 from fieldmill.text import decode, read_bytes
+from fieldmill.wording import nearest
 from fieldmill_engine.grid import Array
 
 _UNITS = re.compile(r"\s*[(\[].*[)\]]$")
 _SUMMARY = re.compile(r"(?i)((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average):?")
-
-
-def _column(given: object) -> str | int:
-    if isinstance(given, str) or (type(given) is int and given >= 1):
-        return given
-    raise ValueError("must be a column's name, or its position counted from 1")
-
-
-Column = Annotated[str | int, PlainValidator(_column)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from typing import Any
 
 from fieldmill.inputs.cells import is_number
 from fieldmill.inputs.source import MOST_MIB
-from fieldmill.specs.schema import nearest
+from fieldmill.wording import nearest
 
 
 def part_sheet(path: Path) -> tuple[Path, str | None]:

@@ -81,10 +81,11 @@ class Place(ABC):
         """The bytes in all the files below."""
         return sum(size for _, size in self.files())
 
-    def zarr(self, writable: bool = False) -> "Store":
+    def zarr(self) -> "Store":
+        """For reading."""
         from fieldmill.places.zarr_store import PlaceStore
 
-        return PlaceStore(self, read_only=not writable)
+        return PlaceStore(self)
 
     def busy(self) -> Busy:
         return Busy(f"{self} is being written by another run. Wait for it to end, or stop it.")

@@ -138,10 +138,10 @@ class LocalPlace(Place):
                 raise self.busy()
             yield
 
-    def zarr(self, writable: bool = False) -> "Store":
+    def zarr(self) -> "Store":
         from zarr.storage import LocalStore  # With it, a reader's workers need no fieldmill.
 
-        return super().zarr(writable) if writable else LocalStore(self.local, read_only=True)
+        return LocalStore(self.local, read_only=True)
 
 
 def _write_direct(path: Path, parts: tuple[Bytes, ...]) -> bool:

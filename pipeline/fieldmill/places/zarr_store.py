@@ -1,4 +1,4 @@
-"""A place as a Zarr store."""
+"""A place as a Zarr store, for reading. Writes go through `Place.write`."""
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable
@@ -6,15 +6,15 @@ from collections.abc import AsyncIterator, Iterable
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 
-from fieldmill.places import lease
 from fieldmill.places.base import Place
 
 
 class PlaceStore(Store):
-    supports_writes = supports_deletes = supports_listing = True
+    supports_writes = supports_deletes = False
+    supports_listing = True
 
-    def __init__(self, place: Place, *, read_only: bool) -> None:
-        super().__init__(read_only=read_only)
+    def __init__(self, place: Place) -> None:
+        super().__init__(read_only=True)
         self.place = place
 
     def __eq__(self, other: object) -> bool:
@@ -22,9 +22,6 @@ class PlaceStore(Store):
 
     def __str__(self) -> str:
         return str(self.place)
-
-    def with_read_only(self, read_only: bool = False) -> "PlaceStore":
-        return PlaceStore(self.place, read_only=read_only)
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
@@ -42,18 +39,9 @@ class PlaceStore(Store):
 
     async def set(self, key: str, value: Buffer) -> None:
         self._check_writable()
-        await asyncio.to_thread((self.place / key).write, value.as_numpy_array().data)
 
     async def delete(self, key: str) -> None:
         self._check_writable()
-        await asyncio.to_thread((self.place / key).delete)
-
-    async def delete_dir(self, prefix: str) -> None:
-        self._check_writable()
-        below = self._below(prefix)
-        for name in await asyncio.to_thread(below.children):
-            if name != lease.NAME:
-                await asyncio.to_thread((below / name).delete)
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
         for name in await asyncio.to_thread(self._below(prefix).children):

@@ -10,6 +10,7 @@ from fieldmill.planning import search
 from fieldmill.realizing import conditioning, fields, observations, trends, value_checks, values
 from fieldmill.realizing.fields import Group
 from fieldmill.specs.spec import DEFAULT_TOLERANCE, Spec
+from fieldmill.wording import by_axis
 from fieldmill_engine import nufft, weights, zondek
 from fieldmill_engine.dense_kriging import Unresolved
 from fieldmill_engine.laws import Lognormal
@@ -113,10 +114,6 @@ def _method(found: Certificate) -> str:
         return f"{found.waves:,} waves{slow}"
     form = f" ({found.form})" if found.form else ""
     return f"{found.weights} on a lattice of {by_axis(found.lattice)}{form}"
-
-
-def by_axis(sizes: Mapping[str, int]) -> str:
-    return ", ".join(f"{axis} {size}" for axis, size in sizes.items())
 
 
 def certify(spec: Spec, names: Group, recipe: Recipe | None = None) -> dict[str, Certificate]:

@@ -13,7 +13,7 @@ from fieldmill.analysis import ensemble
 from fieldmill.errors import ConfigError
 from fieldmill.specs.spec import Spec
 from fieldmill.stores.labels import Label
-from fieldmill_engine.grid import WAVENUMBER_NAMES, Shape
+from fieldmill_engine.grid import WAVENUMBER_NAMES, Shape, block_counts
 
 _CHUNK_BYTES = 4 * 2**20
 _LARGEST_CHUNK_BYTES = 16 * 2**20
@@ -50,7 +50,7 @@ class Layout:
 
     @property
     def object_counts(self) -> Shape:
-        return _counts(self.shape, self.object_shape)
+        return block_counts(self.shape, self.object_shape)
 
     @property
     def chunk_bytes(self) -> int:
@@ -101,7 +101,7 @@ class Layout:
         """Before any compression. A chunk at an edge is as large as any other."""
         field = _chunked_bytes(self.shape, self.chunks, self.itemsize)
         if self.shards:
-            index = _INDEX_ENTRY_BYTES * math.prod(_counts(self.shards, self.chunks)) + 4
+            index = _INDEX_ENTRY_BYTES * math.prod(block_counts(self.shards, self.chunks)) + 4
             field += math.prod(self.object_counts) * index
         statistics = sum(
             _chunked_bytes(shape, chunks, np.dtype(label.dtype).itemsize)
@@ -172,9 +172,5 @@ def _sharded(plain: Layout, fixed: Container[int], wanted: Mapping[int, int]) ->
     return replace(plain, chunks=tuple(chunks), shards=tuple(shards))
 
 
-def _counts(shape: Shape, pieces: Shape) -> Shape:
-    return tuple(-(-n // length) for n, length in zip(shape, pieces, strict=True))
-
-
 def _chunked_bytes(shape: Shape, chunks: Shape, itemsize: int) -> int:
-    return math.prod(_counts(shape, chunks)) * (math.prod(chunks) * itemsize + 4)
+    return math.prod(block_counts(shape, chunks)) * (math.prod(chunks) * itemsize + 4)

@@ -10,13 +10,13 @@ from typing import Any
 from fieldmill import config
 from fieldmill.analysis import ensemble
 from fieldmill.errors import ConfigError
-from fieldmill.machine import format_bytes
 from fieldmill.planning import certificate, layout, memory
-from fieldmill.planning.certificate import Certificate, by_axis
+from fieldmill.planning.certificate import Certificate
 from fieldmill.realizing import fields, realization
 from fieldmill.realizing.fields import Group
 from fieldmill.slabs import certifying, job, limits
 from fieldmill.specs.spec import Spec
+from fieldmill.wording import by_axis, format_bytes
 from fieldmill_engine.grid import Array
 from fieldmill_engine.target import Target
 from fieldmill_engine.weights import Recipe

@@ -10,8 +10,8 @@ from fieldmill.realizing import fields, value_checks, values
 from fieldmill.realizing.fields import Group
 from fieldmill.slabs import certifying
 from fieldmill.specs.spec import DEFAULT_TOLERANCE, Spec
+from fieldmill.wording import times
 from fieldmill_engine import evolving, padding, waves
-from fieldmill_engine.grid import Shape
 from fieldmill_engine.models import ModelError
 from fieldmill_engine.padding import Certified
 from fieldmill_engine.target import System
@@ -42,10 +42,8 @@ def _gaussian(spec: Spec, system: System, recipe: Recipe) -> Certified:
 
 
 def cheapest(spec: Spec, names: Group, system: System) -> Certified:
-    tolerance, insist = (
-        spec.method.tolerance or DEFAULT_TOLERANCE,
-        spec.method.tolerance is not None,
-    )
+    tolerance = spec.method.tolerance or DEFAULT_TOLERANCE
+    insist = spec.method.tolerance is not None
     tried, attempts = [], _attempts(spec, names, system, tolerance, insist)
     if translated := values.translation(spec, names, system):
         value_checks.require_reachable(names, translated, tolerance)
@@ -57,7 +55,7 @@ def cheapest(spec: Spec, names: Group, system: System) -> Certified:
     best = min(tried, key=lambda found: found.error)
     if not math.isfinite(best.error):
         raise ModelError("the covariance is not finite at every lag. Check the model")
-    where = "from waves" if best.recipe.waves else f"on a lattice of {sizes(best.recipe.lattice)}"
+    where = "from waves" if best.recipe.waves else f"on a lattice of {times(best.recipe.lattice)}"
     obstacle = _obstacle(spec, system, best)
     if translated and best.obstacle != "memory":
         obstacle = _marginal_obstacle(spec, system, tolerance) or obstacle
@@ -238,10 +236,6 @@ def _obstacle(spec: Spec, system: System, found: Certified) -> str:
 
 def label(names: Group) -> str:
     return ", ".join(f"fields.{name}" for name in names)
-
-
-def sizes(lattice: Shape) -> str:
-    return " × ".join(map(str, lattice))
 
 
 def round_up(value: float) -> str:

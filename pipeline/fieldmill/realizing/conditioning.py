@@ -13,7 +13,8 @@ from threadpoolctl import threadpool_limits
 from fieldmill.errors import ConfigError
 from fieldmill.realizing import observations, trends, values
 from fieldmill.realizing.trends import Window
-from fieldmill.specs.spec import DEFAULT_TOLERANCE, Spec, fingerprint
+from fieldmill.specs.record import fingerprint
+from fieldmill.specs.spec import DEFAULT_TOLERANCE, Spec
 from fieldmill_engine import weights
 from fieldmill_engine.dense_kriging import Data, DenseKriging, has_fractional_lags
 from fieldmill_engine.grid import Array, Grid, half_shape

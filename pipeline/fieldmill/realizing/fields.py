@@ -77,7 +77,7 @@ def system_of(spec: Spec, names: Group) -> System:
 
 
 def models_of(spec: Spec, name: str) -> list[Model]:
-    """The models in a field's own table, unscaled: no variance is computed. ."""
+    """The models in a field's own table, unscaled: no variance is computed."""
     field, grid = spec.fields[name], grid_of(spec)
     parts = [] if field.model == COUPLED else field.components or [field]
     return [*(_model(grid, part) for part in parts), *(m for m, _ in _nugget(spec, grid, name))]

@@ -11,7 +11,8 @@ import numpy as np
 from fieldmill.errors import ConfigError
 from fieldmill.realizing import conditioning, fields, values
 from fieldmill.realizing.fields import Group
-from fieldmill.specs.spec import Spec, fingerprint
+from fieldmill.specs.record import fingerprint
+from fieldmill.specs.spec import Spec
 from fieldmill_engine import evolving, weights
 from fieldmill_engine.grid import Array
 from fieldmill_engine.weights import Recipe

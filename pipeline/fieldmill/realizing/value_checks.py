@@ -9,6 +9,7 @@ from fieldmill.errors import ConfigError
 from fieldmill.realizing import trends, values
 from fieldmill.realizing.fields import Group
 from fieldmill.specs.spec import DEFAULT_TOLERANCE, Spec
+from fieldmill.wording import format_bytes
 from fieldmill_engine.grid import Shape
 from fieldmill_engine.target import System
 from fieldmill_engine.translation import Translation
@@ -69,8 +70,8 @@ def require_memory(key: str, need: int, fix: str) -> None:
     """For the stages that hold a whole lattice, and so cannot work in slabs."""
     if need > (have := machine.available_memory()):
         raise ConfigError(
-            f"{key}: may need {machine.format_bytes(need)} of memory, and "
-            f"{machine.format_bytes(have)} is available. {fix}."
+            f"{key}: may need {format_bytes(need)} of memory, and "
+            f"{format_bytes(have)} is available. {fix}."
         )
 
 

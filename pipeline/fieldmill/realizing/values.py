@@ -33,11 +33,6 @@ class Values:
         self._last: tuple[Window, Array] | None = None
 
     @property
-    def plain(self) -> bool:
-        """Whether the values are the Gaussian field plus a constant."""
-        return not (self._field.marginal or self._steps or self._field.trend)
-
-    @property
     def mean(self) -> float | None:
         """The mean of the values delivered, if it is the same everywhere."""
         field = self._field

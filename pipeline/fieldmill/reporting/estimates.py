@@ -87,11 +87,8 @@ class _Targets:
         self._laws = certified.hypothesis_of(subject, found.geometry).laws
 
     def model(self, a: str, b: str) -> Array | None:
-        spec, geometry, gaussian = (
-            self._subject.plan.spec,
-            self._found.geometry,
-            self._found.gaussian,
-        )
+        spec = self._subject.plan.spec
+        geometry, gaussian = self._found.geometry, self._found.gaussian
         unstated = (n not in gaussian and not _is_stated(self._subject, n) for n in (a, b))
         if self._subject.unknown or any(unstated):
             return None

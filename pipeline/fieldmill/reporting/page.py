@@ -18,7 +18,8 @@ from fieldmill.reporting import plots
 from fieldmill.reporting.plots import Exhibit
 from fieldmill.stores.state import AS_JSON, State
 from fieldmill.verification import subject, verdict
-from fieldmill.verification.checks import Verdict, counted
+from fieldmill.verification.checks import Verdict
+from fieldmill.wording import by_axis, counted
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -125,7 +126,7 @@ def _checks(judged: Verdict) -> str:
 def _certificate(records: dict[str, dict[str, Any]]) -> str:
     def shown(value: Any) -> str:
         if isinstance(value, dict):
-            return ", ".join(f"{axis} {size}" for axis, size in value.items())
+            return by_axis(value)
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 
     keys = dict.fromkeys(key for record in records.values() for key in record)

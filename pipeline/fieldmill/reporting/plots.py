@@ -19,8 +19,9 @@ from fieldmill.stores import labels
 from fieldmill.stores.objects import StoredArray
 from fieldmill.stores.state import State
 from fieldmill.verification import integrity, subject
-from fieldmill.verification.checks import Skipped, counted
+from fieldmill.verification.checks import Skipped
 from fieldmill.verification.subject import Subject
+from fieldmill.wording import counted
 from fieldmill_engine.grid import Array
 
 

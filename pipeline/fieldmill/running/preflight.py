@@ -22,9 +22,9 @@ import fieldmill
 import fieldmill_engine
 from fieldmill import cluster
 from fieldmill.errors import ConfigError, RunError, reason
-from fieldmill.machine import format_bytes
 from fieldmill.places import Place
 from fieldmill.stores.state import RUN_MARK
+from fieldmill.wording import format_bytes
 
 T = TypeVar("T")
 

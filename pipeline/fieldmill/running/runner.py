@@ -1,6 +1,5 @@
 """`run`: check everything, set up the store, fill it on a cluster, and mark it complete."""
 
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import partial
@@ -12,11 +11,16 @@ from fieldmill import cluster, config, machine, places
 from fieldmill.analysis import ensemble
 from fieldmill.catalog import pointer
 from fieldmill.cluster import Crew
-from fieldmill.errors import RESUME, ConfigError, FieldmillError, RunError, StoreError, reason
-from fieldmill.machine import format_bytes
+from fieldmill.errors import (
+    RESUME,
+    ConfigError,
+    RunError,
+    StoreError,
+    cause,
+)
 from fieldmill.places import Place
 from fieldmill.planning.plans import Plan, fitted, make_plan
-from fieldmill.progress import reporting
+from fieldmill.progress import log, reporting
 from fieldmill.realizing import realization
 from fieldmill.running import preflight, tasks
 from fieldmill.running.reduction import reduce_spans
@@ -25,9 +29,12 @@ from fieldmill.specs.cluster_spec import ClusterSpec
 from fieldmill.specs.spec import Spec
 from fieldmill.stores import state, store
 from fieldmill.stores.state import State
+from fieldmill.wording import counted, format_bytes
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_OTHER_STORE = "Choose another store, or replace this one with --overwrite (overwrite=True)."
 
 
 def run(
@@ -52,19 +59,12 @@ def run(
     """
     from fieldmill import datasets  # The command line does without xarray.
 
-    require_client(client)
+    cluster.require_client(client)
     loaded = config.load(spec)
     place = destination(spec, loaded, store)
     with config.naming(spec):
         build(loaded, place, client=client, workers=workers, overwrite=overwrite, progress=progress)
     return datasets.open(place)
-
-
-def require_client(client: object) -> None:
-    if client is not None and not isinstance(client, Client):
-        raise ConfigError(f"client = {client!r}: must be a distributed.Client.")
-    if client is not None and client.status != "running":
-        raise ConfigError(f"the client is {client.status}. Pass one that is running.")
 
 
 def destination(source: config.Source, spec: Spec, given: places.Location | None) -> Place:
@@ -87,16 +87,18 @@ def build(
     overwrite: bool = False,
     progress: bool = True,
     start: Callable[[ClusterSpec], AbstractContextManager[Client]] | None = None,
+    resume: str = RESUME,
 ) -> bool:
     """Bring the store at `place` to the spec. Returns whether there was anything to do.
 
-    `start` stands in for `cluster.started`, so that a cluster can outlast the build.
+    `start` stands in for `cluster.started`, so that a cluster can outlast the build. `resume`
+    ends the message of a failure.
     """
     table = cluster.choose(spec.cluster, scheduler, workers, given_client=client is not None)
     found = state.inspect(place)
     earlier = None if found is None or found.discarded or overwrite else found
     if earlier:
-        earlier.require_match(spec)
+        earlier.require_match(spec, _OTHER_STORE)
         if earlier.fulfils(spec):
             return False
     plan = (
@@ -116,19 +118,19 @@ def build(
         is_own = client is None and table.is_local
         if client is None:
             waited_for = table.scheduler or "Slurm to start a worker"
-            _notice(progress and not is_own, f"Waiting for {waited_for}")
+            log(f"Waiting for {waited_for}", progress and not is_own)
             client = stack.enter_context((start or cluster.started)(table))
         crew = Crew(client, table.patience)
         if not is_own:
             with _failures_explained("Nothing was written.", but=ConfigError):
-                _notice(progress and not crew.workers(), "Waiting for a worker")
+                log("Waiting for a worker", progress and not crew.workers())
                 crew.muster()
                 if limit := cluster.worker_memory(client):
                     plan = fitted(plan, min(limit, table.memory or limit))
                     _require_disk(plan, place, found)
                 needs = stack.enter_context(preflight.checked(client, place, plan.memory_bytes))
                 guard = needs.guard
-        with _failures_explained(RESUME):
+        with _failures_explained(resume):
             document = store.prepare(place, plan, found, overwrite=earlier is None)
             _fill(crew, plan, place, earlier, guard, progress)
             store.finish(place, document)
@@ -145,7 +147,7 @@ def _fill(
 ) -> None:
     size, workers = plan.spec.ensemble.size, crew.workers()
     verb = "Building" if not earlier else "Extending" if size > earlier.layout.size else "Resuming"
-    title = f"{verb} {place} on {workers} worker{'s' * (workers != 1)}"
+    title = f"{verb} {place} on {counted(workers, 'worker')}"
     if plan._room:
         total, _ = job.costs(plan, plan._room, earlier is not None)
         names = [*plan.fields, *(f"stats/{name}" for name in ensemble.arrays(plan.spec))]
@@ -166,11 +168,6 @@ def _fill(
             place / store.SCRATCH,
             advance,
         )
-
-
-def _notice(wanted: object, text: str) -> None:
-    if wanted:
-        print(text, file=sys.stderr, flush=True)
 
 
 def _require_disk(plan: Plan, place: Place, found: State | None) -> None:
@@ -213,6 +210,4 @@ def _failures_explained(outcome: str, but: type[Exception] | tuple[()] = ()) -> 
     except but:
         raise
     except Exception as error:
-        kind = "" if isinstance(error, FieldmillError) else f"{type(error).__name__}: "
-        cause = reason(error) if isinstance(error, OSError) else f"{kind}{error}"
-        raise RunError(f"the run failed: {cause.rstrip('.')}. {outcome}") from error
+        raise RunError(f"the run failed: {cause(error)}. {outcome}") from error

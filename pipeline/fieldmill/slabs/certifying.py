@@ -5,11 +5,11 @@ from pathlib import Path
 
 from fieldmill import machine
 from fieldmill.errors import ConfigError
-from fieldmill.machine import format_bytes
 from fieldmill.planning import layout, memory
 from fieldmill.slabs import limits
 from fieldmill.slabs.crews import Alone
 from fieldmill.specs.spec import Spec
+from fieldmill.wording import format_bytes, times
 from fieldmill_engine import folding, padding, slabs
 from fieldmill_engine.grid import Shape
 from fieldmill_engine.padding import Certified
@@ -55,7 +55,7 @@ def require_memory(spec: Spec, lattices: Lattices, or_slabs: bool = True) -> Non
     other = "method.lattice" if spec.method.lattice else "raise method.tolerance"
     raise ConfigError(
         f"grid.shape = {spec.grid.shape}: one realization on a lattice of "
-        f"{' × '.join(map(str, largest))} needs {format_bytes(need)} of memory, and "
+        f"{times(largest)} needs {format_bytes(need)} of memory, and "
         f"{format_bytes(have)} is available. {f'Slabs would need {room}. ' if room else ''}"
         f"Reduce grid.shape{f', or {other}' if padded else ''}."
     )

@@ -16,6 +16,7 @@ import numpy as np
 from fieldmill import machine
 from fieldmill.errors import ConfigError
 from fieldmill.slabs.scratch import InFile, InStore
+from fieldmill.wording import format_bytes
 from fieldmill_engine.slabs import Cuts, Scratch, Side
 
 if TYPE_CHECKING:
@@ -108,8 +109,7 @@ class Rehearsal:
 
     @contextmanager
     def scratch(self, cuts: Cuts, dtype: Any, by: Side) -> Iterator[Any]:
-        tiled = math.prod(-(-n // t) * t for n, t in zip(cuts.shape, cuts.tile, strict=True))
-        size = tiled * np.dtype(dtype).itemsize
+        size = math.prod(cuts.counts) * math.prod(cuts.tile) * np.dtype(dtype).itemsize
         self._held += size
         self.scratch_bytes = max(self.scratch_bytes, self._held)
         yield None
@@ -123,7 +123,7 @@ class Rehearsal:
 def _require_temporary(size: int) -> None:
     if size > (free := machine.free_temporary()):
         raise ConfigError(
-            f"grid.shape: working in slabs needs {machine.format_bytes(size)} of temporary files, "
-            f"and {tempfile.gettempdir()} has room for {machine.format_bytes(free)}. Reduce "
+            f"grid.shape: working in slabs needs {format_bytes(size)} of temporary files, "
+            f"and {tempfile.gettempdir()} has room for {format_bytes(free)}. Reduce "
             "grid.shape, or set TMPDIR to a larger disk."
         )

@@ -8,11 +8,11 @@ import numpy as np
 
 from fieldmill import machine
 from fieldmill.analysis import ensemble
-from fieldmill.machine import format_bytes
 from fieldmill.planning import memory
 from fieldmill.realizing import fields
 from fieldmill.specs.spec import Spec
 from fieldmill.stores import labels
+from fieldmill.wording import format_bytes
 from fieldmill_engine import slabs
 from fieldmill_engine.grid import Shape
 

@@ -15,7 +15,7 @@ import google_crc32c
 import numpy as np
 
 from fieldmill.errors import RunError
-from fieldmill_engine.grid import Array, Box, Shape, boxes, shape_of, whole
+from fieldmill_engine.grid import Array, Box, boxes, shape_of, whole
 from fieldmill_engine.slabs import Cuts, Side
 
 if TYPE_CHECKING:
@@ -52,10 +52,6 @@ class _Tiled(ABC):
         )
 
     @property
-    def _counts(self) -> Shape:
-        return tuple(-(-n // t) for n, t in zip(self.cuts.shape, self.cuts.tile, strict=True))
-
-    @property
     def _tile_bytes(self) -> int:
         return math.prod(self.cuts.tile) * self.dtype.itemsize
 
@@ -68,7 +64,7 @@ class _Tiled(ABC):
 
     def _tiles(self, box: Box) -> Iterator[tuple[int, int, Box]]:
         """Each tile that the box touches, with the numbers of its rows and its columns."""
-        steps, counts = self.cuts.tile, self._counts
+        steps, counts = self.cuts.tile, self.cuts.counts
         spans = zip(box, steps, self.cuts.shape, strict=True)
         touched = tuple(slice(p.start // t * t, min(-(-p.stop // t) * t, n)) for p, t, n in spans)
         for tile in boxes(touched, steps):
@@ -85,13 +81,13 @@ class InFile(_Tiled):
 
     def _read(self, row: int, column: int, count: int) -> Array:
         with self.lock:
-            self.file.seek((row * self._counts[-1] + column) * self._tile_bytes)
+            self.file.seek((row * self.cuts.counts[-1] + column) * self._tile_bytes)
             return np.frombuffer(self.file.read(count * self.dtype.itemsize), self.dtype)
 
     def _write(self, tiles: Iterator[tuple[int, int, Array]]) -> None:
         for row, column, values in tiles:
             with self.lock:
-                self.file.seek((row * self._counts[-1] + column) * self._tile_bytes)
+                self.file.seek((row * self.cuts.counts[-1] + column) * self._tile_bytes)
                 self.file.write(values.data)
 
 

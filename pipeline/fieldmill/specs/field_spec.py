@@ -26,11 +26,11 @@ from fieldmill.specs.schema import (
     Table,
     config_folder,
     grid_axes,
-    nearest,
     per_axis,
     refuse_unknown,
 )
 from fieldmill.specs.value_spec import ValueSpec
+from fieldmill.wording import nearest
 from fieldmill_engine.models import MODELS, Parameter
 
 SUM = "sum"

@@ -1,6 +1,5 @@
 """The building blocks of the config's tables, and the wording of what they refuse."""
 
-import difflib
 import reprlib
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -17,6 +16,8 @@ from pydantic import (
     model_validator,
 )
 from pydantic_core import ErrorDetails
+
+from fieldmill.wording import nearest
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Flag = Annotated[bool, Field(strict=True)]
@@ -42,14 +43,6 @@ class Problem(ValueError):
 
 class Unavailable(Exception):
     """A store's config names code, a file, or an input that the store does not hold."""
-
-
-def nearest(name: object, known: Iterable[str], what: str) -> str:
-    """The end of a message about an unknown name."""
-    known = list(known)
-    close = difflib.get_close_matches(str(name).lower(), known, n=1)
-    guess = f"Did you mean {close[0]!r}? " if close else ""
-    return f"{guess}The {what} are: {', '.join(known)}"
 
 
 def refuse_unknown(data: Mapping[Any, Any], known: Iterable[str], what: str = "key") -> None:

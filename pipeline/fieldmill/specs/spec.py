@@ -1,8 +1,5 @@
 """The Spec: a checked config, with every default filled in and every axis spelled out."""
 
-import hashlib
-import json
-import unicodedata
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -22,7 +19,7 @@ from pydantic import (
 from fieldmill.errors import ConfigError
 from fieldmill.specs import points
 from fieldmill.specs.cluster_spec import ClusterSpec
-from fieldmill.specs.content import Content, Dumped, Stored
+from fieldmill.specs.content import Dumped, Stored
 from fieldmill.specs.field_spec import (
     COUPLED,
     CoherenceSpec,
@@ -39,16 +36,16 @@ from fieldmill.specs.schema import (
     Number,
     Problem,
     Table,
-    Unavailable,
     explain,
     grid_axes,
-    nearest,
     per_axis,
     refuse_unknown,
 )
 from fieldmill.specs.statistics_spec import StatisticsSpec
+from fieldmill.text import folded
+from fieldmill.wording import nearest
 from fieldmill_engine import coupling
-from fieldmill_engine.grid import AXES, WAVENUMBER_NAMES, Array
+from fieldmill_engine.grid import AXES, WAVENUMBER_NAMES
 from fieldmill_engine.models import ModelError
 
 DEFAULT_TOLERANCE = 1e-3
@@ -56,13 +53,6 @@ POINT = "point"
 
 _RESERVED = {*AXES, *WAVENUMBER_NAMES.values(), POINT, "realization"}
 _RESERVED |= {"stats", "inputs", "zarr.json"}
-_NOT_DEFINING = (
-    "ensemble.size",
-    "statistics.",
-    "output.chunks",
-    "output.shards",
-    "output.compression",
-)
 
 
 class GridSpec(Table):
@@ -147,14 +137,13 @@ class Spec(Table):
     @field_validator("fields")
     @classmethod
     def _usable_names(cls, fields: dict[str, FieldSpec]) -> dict[str, FieldSpec]:
+        """They become folders."""
         seen: dict[str, str] = {}
         for name in fields:
-            # Names become folders, and some file systems ignore case and Unicode composition.
-            folded = unicodedata.normalize("NFC", name).casefold()
-            if folded in _RESERVED:
+            if folded(name) in _RESERVED:
                 raise Problem(name, "the store uses this name itself. Rename the field")
-            if seen.setdefault(folded, name) != name:
-                raise Problem(name, f"too like the name {seen[folded]!r}. Rename the field")
+            if seen.setdefault(folded(name), name) != name:
+                raise Problem(name, f"too like the name {seen[folded(name)]!r}. Rename the field")
             if (
                 not 0 < len(name.encode(errors="replace")) <= 200
                 or not name.isprintable()
@@ -220,46 +209,17 @@ class Spec(Table):
 
     def to_dict(self) -> dict[str, Any]:
         """The resolved config, which `load` turns into an equal Spec."""
-        return dict(_dump(self, brief=False))
+        return dict(dump(self, brief=False))
 
 
-def recorded(spec: Spec) -> dict[str, Any]:
-    """The config as a store holds it: JSON, with digests for functions and points, and no path."""
-    config = dict(_dump(spec, brief=True))
-    config["output"].pop("store", None)
-    config.pop("cluster", None)
-    return config
-
-
-def contents(value: object) -> dict[str, Mapping[str, Array]]:
-    """The arrays of every input in a Spec, by the digest that `recorded` gives in their place."""
-    if isinstance(value, Content):
-        return {value.digest: value.arrays}
-    if isinstance(value, Table | dict):
-        value = [*dict(value).values()]
-    parts = map(contents, value) if isinstance(value, list) else ()
-    return {digest: arrays for part in parts for digest, arrays in part.items()}
-
-
-def from_recorded(config: Mapping[str, Any], stored: Stored) -> Spec | None:
-    """The Spec of a store, or None if it needs code or files, which a store may not ask for."""
-    grid = config.get("grid", {})
-    if "points" in grid:
-        config = {**config, "grid": {key: grid[key] for key in grid if key != "shape"}}
-    try:
-        return parse(config, None, stored)
-    except Unavailable:
-        return None
-
-
-def _dump(value: Any, brief: bool) -> Any:
+def dump(value: Any, brief: bool) -> Any:
     if isinstance(value, Dumped):
         return value.dump(brief)
     if isinstance(value, list):
-        return [_dump(item, brief) for item in value]
+        return [dump(item, brief) for item in value]
     if not isinstance(value, Table | dict):
         return value
-    items = {key: _dump(item, brief) for key, item in dict(value).items() if item is not None}
+    items = {key: dump(item, brief) for key, item in dict(value).items() if item is not None}
     if isinstance(value, GridSpec) and value.points:
         kept = ("points", "units", "shape") if brief else ("points", "units")
         return {key: items[key] for key in kept}
@@ -324,32 +284,6 @@ def _identify_matrix(spec: Spec) -> Spec:
         raise ConfigError(f"cross_spectrum.function: {error}.") from None
     tie = tie.model_copy(update={"function": tie.function.identified(values)})
     return spec.model_copy(update={"cross_spectrum": tie})
-
-
-def definition(config: Mapping[str, Any]) -> dict[str, Any]:
-    """What makes a resolved config's realizations what they are, by dotted key.
-
-    Stores are matched by this, so a key that is added later must be absent unless it is set.
-    """
-    flat: dict[str, Any] = {}
-
-    def add(key: str, value: Any) -> None:
-        if isinstance(value, Mapping):
-            for name, item in value.items():
-                add(f"{key}.{name}" if key else name, item)
-        elif isinstance(value, list):
-            for index, item in enumerate(value):
-                add(f"{key}[{index}]", item)
-        elif not key.startswith(_NOT_DEFINING):
-            flat[key] = value
-
-    add("", config)
-    return flat
-
-
-def fingerprint(spec: Spec) -> str:
-    text = json.dumps(definition(recorded(spec)), sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _axes(grid: object) -> tuple[str, ...]:

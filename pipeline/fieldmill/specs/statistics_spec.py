@@ -4,7 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from fieldmill.specs.schema import Flag, Integer, Number, Problem, Table, nearest, per_axis
+from fieldmill.specs.schema import Flag, Integer, Number, Problem, Table, per_axis
+from fieldmill.wording import nearest
 
 DEFAULT = ("moments", "spectrum")
 ESTIMATORS = (

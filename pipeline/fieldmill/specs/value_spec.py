@@ -19,15 +19,8 @@ from fieldmill import inputs
 from fieldmill.specs import content
 from fieldmill.specs.content import Content
 from fieldmill.specs.observation_spec import ObservationSpec, column_of
-from fieldmill.specs.schema import (
-    Number,
-    Problem,
-    Table,
-    config_folder,
-    grid_axes,
-    nearest,
-    refuse_unknown,
-)
+from fieldmill.specs.schema import Number, Problem, Table, config_folder, grid_axes, refuse_unknown
+from fieldmill.wording import nearest
 from fieldmill_engine import laws
 from fieldmill_engine.models import MODELS
 

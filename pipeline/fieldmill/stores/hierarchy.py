@@ -15,7 +15,8 @@ from zarr.storage import MemoryStore
 from fieldmill.analysis import ensemble
 from fieldmill.planning import layout
 from fieldmill.planning.plans import Plan
-from fieldmill.specs.spec import Spec, contents
+from fieldmill.specs.record import contents
+from fieldmill.specs.spec import Spec
 from fieldmill.stores import labels
 from fieldmill.stores.labels import Label
 from fieldmill_engine.grid import Array, Shape

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from fieldmill.realizing import values
-from fieldmill.specs.spec import POINT, Spec, fingerprint, recorded
+from fieldmill.specs.record import fingerprint, recorded
+from fieldmill.specs.spec import POINT, Spec
 from fieldmill_engine.grid import Array
 
 

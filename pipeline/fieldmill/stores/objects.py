@@ -17,10 +17,9 @@ from zarr.storage import MemoryStore, StorePath
 
 from fieldmill.places import Place
 from fieldmill.places.base import Bytes
-from fieldmill_engine.grid import Array, Shape
+from fieldmill_engine.grid import Array, Box, Shape, block_counts
 
-Region = tuple[slice, ...]
-Selection = Region | slice | EllipsisType
+Selection = Box | slice | EllipsisType
 
 _PLAIN = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
 
@@ -43,7 +42,7 @@ class StoredArray:
 
     @cached_property
     def counts(self) -> Shape:
-        return tuple(-(-n // c) for n, c in zip(self.shape, self.object_shape, strict=True))
+        return block_counts(self.shape, self.object_shape)
 
     @property
     def count(self) -> int:
@@ -53,7 +52,7 @@ class StoredArray:
     def reader(self) -> zarr.Array[Any]:
         return zarr.Array.from_dict(StorePath(self.store.zarr(), self.name), dict(self.metadata))
 
-    def objects(self, selection: Selection = ...) -> Iterator[tuple[str, Region]]:
+    def objects(self, selection: Selection = ...) -> Iterator[tuple[str, Box]]:
         """The key and region of each object that the selection touches."""
         spans = zip(self._spans(selection), self.object_shape, self.shape, strict=True)
         axes = [
@@ -100,7 +99,7 @@ class StoredArray:
         parts = itertools.chain(given, itertools.repeat(slice(None)))
         return [range(n)[part] for n, part in zip(self.shape, parts, strict=False)]
 
-    def _encode(self, region: Region, values: Array) -> list[Bytes]:
+    def _encode(self, region: Box, values: Array) -> list[Bytes]:
         if values.shape == self.object_shape and list(self.metadata["codecs"]) == _PLAIN:
             # The usual chunk is its values and their checksum. Zarr would copy it three times.
             little = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))

@@ -19,10 +19,11 @@ from fieldmill.places import Place, lease
 from fieldmill.places.local import PARTIAL
 from fieldmill.planning import layout
 from fieldmill.planning.layout import Layout
-from fieldmill.planning.plans import Plan, make_plan
-from fieldmill.specs.spec import POINT, Spec, definition, fingerprint, from_recorded, recorded
-from fieldmill.stores.objects import Region, StoredArray, parse_key
-from fieldmill_engine.grid import AXES, Array
+from fieldmill.specs.record import definition, fingerprint, from_recorded, recorded
+from fieldmill.specs.spec import POINT, Spec
+from fieldmill.stores.objects import StoredArray, parse_key
+from fieldmill.wording import listed
+from fieldmill_engine.grid import AXES, Array, Box
 
 ROOT = "zarr.json"
 RUN_MARK = ".run"
@@ -78,11 +79,8 @@ class State:
 
     @property
     def layout(self) -> Layout:
-        config, chunks, shards = (
-            self.attrs["config"],
-            self.attrs["chunks"],
-            self.attrs.get("shards"),
-        )
+        config, chunks = self.attrs["config"], self.attrs["chunks"]
+        shards = self.attrs.get("shards")
         sizes = {"realization": config["ensemble"]["size"]}
         sizes |= {axis: config["grid"]["shape"][axis] for axis in self._axes}
         return Layout(
@@ -109,7 +107,7 @@ class State:
     def array(self, name: str) -> zarr.Array[Any]:
         return self.stored(name).reader
 
-    def objects(self, name: str) -> Iterator[tuple[str, Region]]:
+    def objects(self, name: str) -> Iterator[tuple[str, Box]]:
         return self.stored(name).objects()
 
     def spec(self) -> Spec | None:
@@ -128,11 +126,6 @@ class State:
             config = config | {"grid": config["grid"] | {"points": points}}
         return from_recorded(config, self._inputs)
 
-    def plan(self) -> Plan | None:
-        """With the store's own recipes and layout. None where `spec` is."""
-        spec = self.spec()
-        return make_plan(spec, self.attrs["certificates"], self.layout) if spec else None
-
     def fulfils(self, spec: Spec) -> bool:
         """Whether a run has nothing to do, given that the definitions match."""
         held, wanted = self.attrs["config"], recorded(spec)
@@ -142,13 +135,11 @@ class State:
             and self.is_whole()
         )
 
-    def require_match(self, spec: Spec) -> None:
+    def require_match(self, spec: Spec, fix: str) -> None:
         """Refuse a spec that this store cannot be continued to."""
         stored, wanted = definition(self.attrs["config"]), definition(recorded(spec))
-        stored["noise_version"], wanted["noise_version"] = (
-            self.attrs["noise_version"],
-            NOISE_VERSION,
-        )
+        stored["noise_version"] = self.attrs["noise_version"]
+        wanted["noise_version"] = NOISE_VERSION
         cut, dims = layout.of(spec), ["realization", *spec.grid.shape]
         for key, lengths in (("chunks", cut.chunks), ("shards", cut.shards or ())):
             for dim in getattr(spec.output, key) or ():
@@ -165,11 +156,10 @@ class State:
             for key in stored | wanted
             if stored.get(key) != wanted.get(key)
         ]
-        fix = "Choose another store, or replace this one with --overwrite (overwrite=True)."
         if changes:
-            more = f"; and {len(changes) - 3} more" if len(changes) > 3 else ""
-            listed = "; ".join(changes[:3]) + more
-            raise StoreError(f"{self.place} holds a different definition: {listed}. {fix}")
+            raise StoreError(
+                f"{self.place} holds a different definition: {listed(changes, 3)}. {fix}"
+            )
         # An unfinished extension can be taken back, as far as the size that was once complete.
         held = self.attrs.get("completed_size", self.layout.size)
         if spec.ensemble.size < held:

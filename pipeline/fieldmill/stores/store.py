@@ -17,9 +17,10 @@ from fieldmill.places import Place, lease
 from fieldmill.places.local import PARTIAL
 from fieldmill.planning import layout
 from fieldmill.planning.plans import Plan
-from fieldmill.specs.spec import Spec, fingerprint, recorded
+from fieldmill.specs.record import fingerprint, recorded
+from fieldmill.specs.spec import Spec
 from fieldmill.stores import hierarchy, state
-from fieldmill.stores.objects import Region, StoredArray, parse_key
+from fieldmill.stores.objects import StoredArray, parse_key
 from fieldmill.stores.state import AS_JSON, DISCARDED, FORMAT, NOISE_VERSION, ROOT, State
 from fieldmill_engine import nufft
 from fieldmill_engine.grid import Array
@@ -90,11 +91,6 @@ def open_arrays(place: Place, plan: Plan, names: list[str]) -> dict[str, StoredA
         name: StoredArray(place, name, nodes[name], lambda: _require_root(place, document))
         for name in names
     }
-
-
-def rewrite(place: Place, array: str, region: Region, values: Array) -> None:
-    """Write the one object that `State.objects` gives this region for. Hold the lock."""
-    state.existing(place).stored(array)[region] = values
 
 
 def fixed_arrays(spec: Spec) -> dict[str, Array]:

@@ -6,12 +6,13 @@ from functools import partial
 from typing import Any
 
 from fieldmill.verification.bands import Bands
-from fieldmill.verification.checks import Check, Skipped, counted
+from fieldmill.verification.checks import Check, Skipped
 from fieldmill.verification.contrasts import Contrasts
 from fieldmill.verification.hypothesis import Hypothesis
 from fieldmill.verification.independence import Independence
 from fieldmill.verification.levels import Levels
 from fieldmill.verification.tails import Finding
+from fieldmill.wording import counted
 from fieldmill_engine.grid import Array
 
 FALSE_ALARMS = 1e-3

@@ -78,12 +78,3 @@ class Verdict:
 
 def judged(name: str, subject: str, fault: str | None, otherwise: str) -> Check:
     return Check(name, subject, "failed" if fault else "passed", fault or otherwise)
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def listed(items: list[str], most: int = 4) -> str:
-    more = f"; and {len(items) - most:,} more" if len(items) > most else ""
-    return "; ".join(items[:most]) + more

@@ -10,10 +10,11 @@ import numpy as np
 from fieldmill.stores import store
 from fieldmill.stores.state import ROOT, State
 from fieldmill.verification import reading, recount, twins
-from fieldmill.verification.checks import Check, counted, judged, listed
+from fieldmill.verification.checks import Check, judged
 from fieldmill.verification.reading import Block
 from fieldmill.verification.statistical import NO_FIELDS
 from fieldmill.verification.subject import Subject, config_is_intact
+from fieldmill.wording import counted, listed
 from fieldmill_engine.grid import Array
 
 _USERS_OWN = {"attributes", "consolidated_metadata"}

@@ -12,8 +12,7 @@ import numpy as np
 import zarr
 
 from fieldmill.places import Place
-from fieldmill.stores.objects import Region
-from fieldmill_engine.grid import Array
+from fieldmill_engine.grid import Array, Box
 
 _BLOCK_BYTES = 2**24
 _READERS = 4
@@ -25,8 +24,8 @@ class Block:
 
     array: str
     key: str
-    whole: Region
-    region: Region
+    whole: Box
+    region: Box
     values: Array | None
     fault: str | None = None
     """What is wrong with the object, where there are no values."""
@@ -50,7 +49,7 @@ def blocks(place: Place, name: str, array: zarr.Array[Any], finite: bool) -> Ite
         yield from (each.result() for each in pending)
 
 
-def _regions(array: zarr.Array[Any]) -> Iterator[Region]:
+def _regions(array: zarr.Array[Any]) -> Iterator[Box]:
     outer = array.shards or array.chunks
     steps = list(outer)
     for axis in range(array.ndim):  # A large shard is read some of its chunks at a time.
@@ -66,7 +65,7 @@ def _cuts(size: int, outer: int, step: int) -> Sequence[slice]:
     return [slice(a, min(a + step, stop)) for start, stop in ends for a in range(start, stop, step)]
 
 
-def _read(place: Place, name: str, array: zarr.Array[Any], region: Region, finite: bool) -> Block:
+def _read(place: Place, name: str, array: zarr.Array[Any], region: Box, finite: bool) -> Block:
     outer = array.shards or array.chunks
     index = tuple(part.start // n for part, n in zip(region, outer, strict=True))
     sizes = zip(index, outer, array.shape, strict=True)

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import zarr
 
-from fieldmill.stores.objects import Region
 from fieldmill.verification.checks import Check, judged
-from fieldmill_engine.grid import Array
+from fieldmill_engine.grid import Array, Box
 
 NAME = "stored statistics"
 
@@ -25,7 +24,7 @@ class Recount:
         self._maps = {"mean": mean, "variance": variance}
         self.fault: str | None = None
 
-    def update(self, region: Region, values: Array) -> None:
+    def update(self, region: Box, values: Array) -> None:
         rows, tile = region[0], region[1:]
         if rows.start == 0:
             self._mean = np.asarray(self._maps["mean"][tile])
@@ -40,7 +39,7 @@ class Recount:
         agree = "the mean and variance at every point are those of the stored values"
         return judged(NAME, name, self.fault, agree)
 
-    def _compare(self, tile: Region, step: float) -> None:
+    def _compare(self, tile: Box, step: float) -> None:
         size = self._size
         deviation = np.maximum(np.sqrt(self._squares / size), self._deviation)
         allowed = (_ROUNDING * deviation + step) * 2 / math.sqrt(size)

@@ -15,10 +15,11 @@ from fieldmill.running import tasks
 from fieldmill.stores import hierarchy, store
 from fieldmill.stores.state import ROOT, State
 from fieldmill.verification import reproduction
-from fieldmill.verification.checks import Skipped, listed
+from fieldmill.verification.checks import Skipped
 from fieldmill.verification.integrity import Survey, agree, own_document
 from fieldmill.verification.reading import Block
 from fieldmill.verification.subject import Subject
+from fieldmill.wording import listed
 
 _BATCH_VALUES = 2**22
 

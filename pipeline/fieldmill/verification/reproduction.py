@@ -13,10 +13,11 @@ from fieldmill.realizing import conditioning, values
 from fieldmill.realizing.fields import Group
 from fieldmill.slabs import certifying, job
 from fieldmill.stores.state import NOISE_VERSION, State
-from fieldmill.verification.checks import Check, Skipped, counted, judged, listed
+from fieldmill.verification.checks import Check, Skipped, judged
 from fieldmill.verification.integrity import Survey, moment_maps
 from fieldmill.verification.recount import Recount
 from fieldmill.verification.subject import Subject
+from fieldmill.wording import counted, format_bytes, listed
 from fieldmill_engine.grid import Array, Box, boxes, whole
 from fieldmill_engine.weights import Recipe
 
@@ -38,7 +39,7 @@ def require_maker(state: State, subject: Subject) -> None:
         raise Skipped(f"this fieldmill lacks noise version {state.attrs['noise_version']}")
     if plan._room:
         if plan.scratch_bytes > machine.free_temporary():
-            raise Skipped(f"slabs need {machine.format_bytes(plan.scratch_bytes)} in TMPDIR")
+            raise Skipped(f"slabs need {format_bytes(plan.scratch_bytes)} in TMPDIR")
         return
     try:
         certifying.require_memory(plan.spec, memory.working_lattices(plan._recipes), or_slabs=False)

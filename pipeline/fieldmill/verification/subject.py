@@ -1,7 +1,5 @@
 """What a store claims to hold, as a plan, learned without importing or reading what it names."""
 
-import hashlib
-import json
 import math
 from dataclasses import dataclass, fields
 from typing import Any
@@ -12,7 +10,8 @@ from fieldmill.planning import certificate, memory, plans
 from fieldmill.planning.certificate import Certificate
 from fieldmill.planning.plans import Plan
 from fieldmill.realizing import realization
-from fieldmill.specs.spec import Spec, definition, fingerprint
+from fieldmill.specs.record import fingerprint, fingerprint_of_recorded
+from fieldmill.specs.spec import Spec
 from fieldmill.stores.state import ROOT, State, existing
 from fieldmill.verification.checks import Skipped
 
@@ -59,19 +58,14 @@ def opened(store: places.Location) -> State:
 
 
 def config_is_intact(state: State) -> bool:
-    text = json.dumps(definition(state.attrs["config"]), sort_keys=True)
-    return bool(hashlib.sha256(text.encode()).hexdigest() == state.attrs["fingerprint"])
+    return bool(fingerprint_of_recorded(state.attrs["config"]) == state.attrs["fingerprint"])
 
 
 def matching(state: State, source: config.Source) -> Spec:
     """A user's own config for the store, with the store's size and choice of statistics."""
     spec, held = config.load(source), state.parsed(_stand_in(state))
     if fingerprint(spec) != state.attrs["fingerprint"]:
-        try:
-            state.require_match(spec)
-        except StoreError as error:
-            cause = str(error).partition(". Choose another")[0]
-            raise StoreError(f"{cause}. Give the config that built it.") from None
+        state.require_match(spec, "Give the config that built it.")
     ensemble = spec.ensemble.model_copy(update={"size": state.layout.size})
     kept = {"statistics": held.statistics, "output": held.output} if held else {}
     return spec.model_copy(update={"ensemble": ensemble} | kept)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fieldmill.verification.checks import Check, counted, judged, listed
+from fieldmill.verification.checks import Check, judged
+from fieldmill.wording import counted, listed
 from fieldmill_engine.grid import Array
 
 NAME = "duplicates"

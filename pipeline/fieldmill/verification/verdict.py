@@ -12,9 +12,10 @@ from fieldmill.stores.state import State
 from fieldmill.verification import integrity, reproduction, statistical, subject
 from fieldmill.verification import repair as repairs
 from fieldmill.verification.battery import judge
-from fieldmill.verification.checks import Check, Skipped, Verdict, counted, listed
+from fieldmill.verification.checks import Check, Skipped, Verdict
 from fieldmill.verification.integrity import Survey
 from fieldmill.verification.subject import Subject
+from fieldmill.wording import counted, listed
 
 
 def verify(
@@ -109,10 +110,8 @@ def _repeated(found: State, claimed: Subject, survey: Survey) -> list[Check]:
         for names, recipe in claimed.plan._recipes.items()
     ]
     for name in claimed.plan.fields:
-        stored, given = (
-            name in found.stored_fields and name in found.arrays,
-            (found, claimed, name, survey),
-        )
+        stored = name in found.stored_fields and name in found.arrays
+        given = found, claimed, name, survey
         compare = reproduction.of_sample if stored else reproduction.of_moments
         makers.append((reproduction.NAME, name, partial(compare, *given)))
         if stored and name in claimed.conditioned:

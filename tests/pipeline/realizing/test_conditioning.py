@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import fieldmill
 from fieldmill.realizing import conditioning, realization
+from fieldmill.stores import state
 from fieldmill_engine.kriging import Kriging
 from support import ROOT, config, miss, sample
 
@@ -262,7 +263,7 @@ def test_a_store_holds_the_data_so_that_no_worker_needs_the_file(run, tmp_path):
     np.testing.assert_array_equal(stored, sample(spec)["f"])
     assert (stored.sel(x=2, y=3) == 1.5).all()
     assert fieldmill.open(tmp_path / "f.zarr", group="stats").f_variance.sel(x=2, y=3) < 1e-12
-    assert fieldmill.state.existing(tmp_path / "f.zarr").spec() == spec
+    assert state.existing(tmp_path / "f.zarr").spec() == spec
 
 
 @pytest.mark.parametrize(

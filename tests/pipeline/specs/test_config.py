@@ -7,7 +7,7 @@ import pytest
 import fieldmill
 from fieldmill import ConfigError
 from fieldmill.config import read
-from fieldmill.specs.spec import fingerprint
+from fieldmill.specs.record import fingerprint
 from support import config
 
 PLAIN = {

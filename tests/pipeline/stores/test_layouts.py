@@ -103,11 +103,11 @@ def test_one_object_is_rewritten_alone(run, tmp_path, output):
     found, expected, before = state.existing(tmp_path), contents(tmp_path), stamps(tmp_path)
     *_, (key, region) = found.objects("f")
     (tmp_path / key).write_bytes(b"damaged")
-    store.rewrite(found.place, "f", region, values[region])
+    found.stored("f")[region] = values[region]
     assert contents(tmp_path) == expected
     assert {file for file, _ in stamps(tmp_path).items() - before.items()} == {tmp_path / key}
     with pytest.raises(ValueError, match="only a part"):
-        store.rewrite(found.place, "f", (slice(0, 1),), values[:1])
+        found.stored("f")[0:1] = values[:1]
 
 
 def test_a_store_gives_back_its_spec_with_no_file(run, tmp_path):
@@ -120,7 +120,9 @@ def test_a_store_gives_back_its_spec_with_no_file(run, tmp_path):
         assert set(xr.open_zarr(tmp_path, consolidated=False).data_vars) == {"f"}
         xr.open_datatree(tmp_path, engine="zarr").load()
     assert state.existing(tmp_path).spec() == spec
-    np.testing.assert_array_equal(state.existing(tmp_path).plan().realize(2)["f"], ds.f[2])
+    np.testing.assert_array_equal(
+        fieldmill.plan(state.existing(tmp_path).spec()).realize(2)["f"], ds.f[2]
+    )
 
     shutil.rmtree(tmp_path / "inputs")
     assert state.existing(tmp_path).spec() == spec
