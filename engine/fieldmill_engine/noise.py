@@ -29,6 +29,8 @@ _HALF = np.uint64(32)
 _ZERO = np.uint64(0)
 # Ranges of the counter's first word, clear of the modes with a last wavenumber ≥ 0.
 _NEGATIVE, _WAVES = 2**31, 2**32 - 16
+_ROUNDS = 10
+_LANES = 16  # Counters that one turn of a vectorized loop writes.
 _TILE = 512  # Pairs of modes drawn at a time: their random bits stay in the first-level cache.
 
 
@@ -155,15 +157,34 @@ def series(dtype: np.dtype[Any]) -> tuple[tuple[Any, ...], ...]:
 
 
 @inline
+def _round(c: Any, k0: Any, k1: Any, index: int) -> tuple[Any, Any, Any, Any]:
+    """Of Philox4x32. Words travel in 64-bit lanes, where a widening product is one instruction."""
+    p0 = (c[0] & _LOW) * np.uint64(0xD2511F53)
+    p1 = (c[2] & _LOW) * np.uint64(0xCD9E8D57)
+    w0, w1 = k0 + np.uint64(index * 0x9E3779B9), k1 + np.uint64(index * 0xBB67AE85)
+    return (p1 >> _HALF) ^ (c[1] ^ w0), p1, (p0 >> _HALF) ^ (c[3] ^ w1), p0
+
+
+@inline
 def _philox(c0: Any, c1: Any, c2: Any, c3: Any, k0: Any, k1: Any) -> tuple[Any, Any, Any, Any]:
-    """Philox4x32-10. Words travel in 64-bit lanes, where a widening product is one instruction."""
-    for _ in range(10):
-        p0 = (c0 & _LOW) * np.uint64(0xD2511F53)
-        p1 = (c2 & _LOW) * np.uint64(0xCD9E8D57)
-        c0, c1, c2, c3 = (p1 >> _HALF) ^ c1 ^ k0, p1, (p0 >> _HALF) ^ c3 ^ k1, p0
-        k0 += np.uint64(0x9E3779B9)
-        k1 += np.uint64(0xBB67AE85)
-    return c0 & _LOW, c1 & _LOW, c2 & _LOW, c3 & _LOW
+    c = c0, c1, c2, c3
+    for index in range(_ROUNDS):
+        c = _round(c, k0, k1, index)
+    return c[0] & _LOW, c[1] & _LOW, c[2] & _LOW, c[3] & _LOW
+
+
+@inline
+def _encrypt(low: Any, high: Any, count: int, k0: Any, k1: Any) -> None:
+    """Philox on packed counters, in place. Two at a time, for each round waits on the last."""
+    half = (count + 1) // 2
+    far_low, far_high = low[half:], high[half:]
+    for j in range(half):
+        a = low[j], low[j] >> _HALF, high[j], high[j] >> _HALF
+        b = far_low[j], far_low[j] >> _HALF, far_high[j], far_high[j] >> _HALF
+        for index in range(_ROUNDS):
+            a, b = _round(a, k0, k1, index), _round(b, k0, k1, index)
+        low[j], high[j] = a[0] & _LOW | a[2] << _HALF, a[1] & _LOW | a[3] << _HALF
+        far_low[j], far_high[j] = b[0] & _LOW | b[2] << _HALF, b[1] & _LOW | b[3] << _HALF
 
 
 @inline
@@ -181,8 +202,8 @@ def _horner(coefficients: Any, x: Any) -> Any:
 
 
 @inline
-def _radius(bits: Any, real: Any, series: Any) -> Any:
-    """√(−ln u) for u = (bits + ½)/2³², by writing u as 2^−n·(1 + f) with |f| small."""
+def _reduced(bits: Any, real: Any) -> tuple[Any, Any]:
+    """n and s for u = (bits + ½)/2³² = 2^−n·(1 + s)/(1 − s), so that −ln u = n·ln 2 − 2·atanh s."""
     pattern = np.float32(np.float32(bits) + np.float32(0.5)).view(np.int32)
     exponent = np.int32(pattern - np.int32(0x3F3504F3)) >> np.int32(23)  # The pattern of √½.
     scale = np.int32((np.int32(127) - exponent) << np.int32(23)).view(np.float32)
@@ -191,8 +212,13 @@ def _radius(bits: Any, real: Any, series: Any) -> Any:
     near_one = (real(np.uint32(~bits)) + real(0.5)) * real(-(2.0**-32))
     n = np.int32(np.int32(32) - exponent)
     f = near_one if n == 0 else f
-    s = f / (real(2) + f)
-    return np.sqrt(real(n) * real(math.log(2)) - s * _horner(series, s * s))
+    return real(n), f / (real(2) + f)
+
+
+@inline
+def _radius(n: Any, s: Any, real: Any, series: Any) -> Any:
+    """√(−ln u), from what `_reduced` gives."""
+    return np.sqrt(n * real(math.log(2)) - s * _horner(series, s * s))
 
 
 @inline
@@ -217,8 +243,9 @@ def _fill(
     pairs = len(out) // 4
     row_pairs = pairs // len(counters)
     # A tile runs across rows, so that short rows still fill the vector registers.
-    low, high = np.empty(_TILE, np.uint64), np.empty(_TILE, np.uint64)
+    low, high = np.empty(_TILE + _LANES, np.uint64), np.empty(_TILE + _LANES, np.uint64)
     radii, angles = low.view(np.uint32), high.view(np.uint32)
+    sizes, ratios = np.empty(2 * _TILE, out.dtype), np.empty(2 * _TILE, out.dtype)
 
     row = column = 0
     for start in range(0, pairs, _TILE):
@@ -229,7 +256,7 @@ def _fill(
             run = min(count - filled, row_pairs - column)
             c01 = np.uint64(column + offset) | np.uint64(counters[row, 0]) << _HALF
             c23 = np.uint64(counters[row, 1]) | np.uint64(counters[row, 2]) << _HALF
-            for j in range(run):
+            for j in range(-(-run // _LANES) * _LANES):  # The next row overwrites the excess.
                 low[np.uint64(filled + j)] = c01 + np.uint64(j)
                 high[np.uint64(filled + j)] = c23
             filled += run
@@ -237,16 +264,19 @@ def _fill(
             if column == row_pairs:
                 row, column = row + 1, 0
 
-        for j in range(count):
-            x0, x1, x2, x3 = _philox(low[j], low[j] >> _HALF, high[j], high[j] >> _HALF, k0, k1)
-            low[j] = x0 | x2 << _HALF
-            high[j] = x1 | x3 << _HALF
+        _encrypt(low, high, count, k0, k1)
 
+        # Short loops let the processor overlap more of their turns than one long loop does.
         scales = amplitudes[2 * start if len(amplitudes) >= 2 * pairs else 0 :]
+        if not fixed:
+            for j in range(2 * count):
+                sizes[j], ratios[j] = _reduced(radii[j], real)
+            for j in range(2 * count):
+                sizes[j] = scales[j] * _radius(sizes[j], ratios[j], real, logs)
+            scales = sizes
         modes = out[4 * start :]
         for j in range(2 * count):
-            size = scales[j] * (real(1) if fixed else _radius(radii[j], real, logs))
-            cos, sin = direction(angles[j], real, sines, cosines)
+            size, (cos, sin) = scales[j], direction(angles[j], real, sines, cosines)
             modes[2 * j] = size * cos
             modes[2 * j + 1] = size * sin
 

@@ -6,7 +6,7 @@ import reference
 from fieldmill_engine import noise
 from fieldmill_engine.grid import half_shape
 from fieldmill_engine.jit import kernel
-from fieldmill_engine.noise import _radius, direction
+from fieldmill_engine.noise import _radius, _reduced, direction
 
 LATTICES = [(1,), (2,), (7,), (2100,), (1, 5), (5, 1), (6, 8), (7, 9), (4, 5, 6), (4, 2, 3, 4)]
 
@@ -74,7 +74,8 @@ def test_stream_is_pinned():
 @kernel
 def box_muller(bits, out, series):
     for j in range(len(bits)):
-        out[0, j] = _radius(bits[j], out.dtype.type, series[0])
+        n, s = _reduced(bits[j], out.dtype.type)
+        out[0, j] = _radius(n, s, out.dtype.type, series[0])
         out[1, j], out[2, j] = direction(bits[j], out.dtype.type, series[1], series[2])
 
 
