@@ -1,4 +1,4 @@
-"""One realization on one thread: fieldmill beside powerbox and a bare inverse FFT."""
+"""One realization: fieldmill beside powerbox and a bare inverse FFT, and on two threads."""
 
 import math
 import random
@@ -57,25 +57,25 @@ def contenders(shape: tuple[int, ...]) -> dict[str, Callable[[int], object]]:
         "float32": single.realize,
         "fftw": plan("float32", "fftw").realize,
         "float64": double.realize,
+        "threads": lambda i: single.realize(i, threads=2),
         "irfftn": lambda _: fft.irfftn(modes, shape),
         "powerbox": lambda _: box.delta_x(),
     }
 
 
 def main() -> None:
-    print("Plan.realize: median ns per point, one thread, periodic\n")
+    print("Plan.realize: median ns per point, periodic, on one thread but for the last column\n")
     print(
-        "| Grid | float32 | with FFTW | float64 | irfftn | powerbox | powerbox ÷ float32 (≥ 7) ",
-        end="",
+        "| Grid | float32 | with FFTW | float64 | irfftn | powerbox | powerbox ÷ float32 (≥ 7) "
+        "| ÷ FFTW (≥ 10) | ÷ float64 (≥ 4) | float32 ÷ irfftn (≤ 1.1) | float32 ÷ two threads |"
     )
-    print("| ÷ FFTW (≥ 10) | ÷ float64 (≥ 4) | float32 ÷ irfftn (≤ 1.1) |")
-    print("|---" * 10 + "|")
+    print("|---" * 11 + "|")
     for shape in SHAPES:
         seconds = medians(list(contenders(shape).values()), ROUNDS)
-        costs = [each * 1e9 / math.prod(shape) for each in seconds]
-        *ours, bare, peer = costs
-        cells = [f"{each:.1f}" for each in (*costs, *(peer / cost for cost in ours))]
-        print(f"| {name_of(shape)} | {' | '.join(cells)} | {ours[0] / bare:.2f} |", flush=True)
+        *ours, shared, bare, peer = (each * 1e9 / math.prod(shape) for each in seconds)
+        cells = [f"{each:.1f}" for each in (*ours, bare, peer, *(peer / cost for cost in ours))]
+        cells += [f"{ours[0] / bare:.2f}", f"{ours[0] / shared:.2f}"]
+        print(f"| {name_of(shape)} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

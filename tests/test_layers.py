@@ -9,7 +9,7 @@ from support import ROOT
 ALLOWED = {
     *("fieldmill_engine", "finufft", "numba", "numpy", "pyfftw", "scipy"),
     *("abc", "collections", "copy", "dataclasses", "functools", "hashlib", "itertools", "math"),
-    *("contextlib", "importlib", "threading", "typing", "unicodedata"),
+    *("concurrent", "contextlib", "contextvars", "importlib", "threading", "typing", "unicodedata"),
 }
 IO_CALLS = {"open", "print", "input", "load", "loadtxt", "save", "savetxt", "fromfile", "tofile"}
 

@@ -14,6 +14,10 @@ from fieldmill_engine.jit import kernel
 
 Library = Literal["scipy", "fftw"]
 
+# FFTW's estimated plans for longer lines are up to twice as fast into the rows of another array,
+# while both stay in the cache.
+_LONGEST_IN_PLACE, _MOST_SPARE = 128, 2**21
+
 
 class Scipy:
     def along(self, modes: Array, axis: int) -> Array:
@@ -22,6 +26,10 @@ class Scipy:
         if not np.may_share_memory(result, modes):  # SciPy may overwrite, but does not promise to.
             modes[...] = result
         return modes
+
+    def across(self, modes: Array, axis: int) -> Array:
+        """The same for a caller that copies the result at once, whatever its place and layout."""
+        return self.along(modes, axis)
 
     def to_real(self, modes: Array, out: Array) -> None:
         """The real transform on the last axis, whose size is that of the contiguous `out`.
@@ -33,11 +41,7 @@ class Scipy:
         if size % 2:
             out[...] = fft.irfft(modes, size, norm="forward")
             return
-        parts = modes.view(out.dtype)
-        starts = _row_starts(parts.shape[:-1], parts.strides[:-1], out.itemsize)
-        flat = as_strided(parts, (starts[-1] + size + 2,), (out.itemsize,))
-        _pack(out.reshape(-1, size), flat, starts, _turns(size, modes.dtype))
-        self.along(out.view(modes.dtype), out.ndim - 1)
+        self.along(_packed(modes, out), out.ndim - 1)
 
 
 class Fftw(Scipy):
@@ -49,19 +53,55 @@ class Fftw(Scipy):
     def __init__(self) -> None:
         import pyfftw
 
-        self._plan, self._local = pyfftw.FFTW, threading.local()
+        self._plan, self._aligned = pyfftw.FFTW, pyfftw.is_byte_aligned
+        self._local = threading.local()
 
     def along(self, modes: Array, axis: int) -> Array:
-        plans = vars(self._local)
-        key = f"{modes.shape}{modes.strides}{axis}{modes.ctypes.data % 32}"
-        if key not in plans:
-            plans[key] = self._plan(modes, modes, (axis,), "FFTW_BACKWARD", ("FFTW_ESTIMATE",))
-        plans[key].update_arrays(modes, modes)
-        plans[key].execute()
-        return modes
+        return self._transform(modes, modes, axis)
+
+    def across(self, modes: Array, axis: int) -> Array:
+        if (size := modes.shape[axis]) <= _LONGEST_IN_PLACE or modes.nbytes > _MOST_SPARE:
+            return self.along(modes, axis)
+        others = (*modes.shape[:axis], *modes.shape[axis + 1 :])
+        rows = self._spare((*others, size + 4), modes.dtype)  # No power of two, for the cache.
+        return self._transform(modes, np.moveaxis(rows[..., :size], -1, axis), axis)
+
+    def to_real(self, modes: Array, out: Array) -> None:
+        size = out.shape[-1]
+        if size % 2 or size // 2 <= _LONGEST_IN_PLACE or out.nbytes > _MOST_SPARE:
+            super().to_real(modes, out)
+        else:
+            packed = _packed(modes, self._spare(out.shape, out.dtype))
+            self._transform(packed, out.view(modes.dtype), out.ndim - 1)
+
+    def _spare(self, shape: Shape, dtype: np.dtype[Any]) -> Array:
+        kept: dict[Any, Array] = vars(self._local)
+        if (shape, dtype) not in kept:
+            kept[shape, dtype] = np.empty(shape, dtype)
+        return kept[shape, dtype]
+
+    def _transform(self, source: Array, target: Array, axis: int) -> Array:
+        alignments = [self._aligned(each, n) for each in (source, target) for n in (16, 32)]
+        kept: dict[Any, Any] = vars(self._local)
+        key = (source.shape, source.strides, target.strides, source is target, axis, *alignments)
+        if (plan := kept.get(key)) is None:
+            flags = ("FFTW_ESTIMATE",)
+            plan = kept[key] = self._plan(source, target, (axis,), "FFTW_BACKWARD", flags)
+        plan.update_arrays(source, target)
+        plan.execute()
+        return target
 
 
 LIBRARIES = {"scipy": Scipy, "fftw": Fftw}
+
+
+def _packed(modes: Array, out: Array) -> Array:
+    """The modes of half the length whose transform is the real one, in the memory of `out`."""
+    size, parts = out.shape[-1], modes.view(out.dtype)
+    starts = _row_starts(parts.shape[:-1], parts.strides[:-1], out.itemsize)
+    flat = as_strided(parts, (starts[-1] + size + 2,), (out.itemsize,))
+    _pack(out.reshape(-1, size), flat, starts, _turns(size, modes.dtype))
+    return out.view(modes.dtype)
 
 
 @functools.lru_cache(8)

@@ -2,21 +2,27 @@
 
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
-from fieldmill_engine import folding, fourier
+from fieldmill_engine import folding, fourier, threads
 from fieldmill_engine.grid import Array, Box, Shape, block_shape, boxes, half_shape, whole
 from fieldmill_engine.jit import kernel
 from fieldmill_engine.noise import Noise
 from fieldmill_engine.weights import Factor
 
 _BATCH_POINTS = 2**15
-_BLOCK_BYTES = 2**19  # Of modes that are worked on together, and stay in the second-level cache.
+# Of modes that are worked on together, and stay in the second-level cache. Half spectra have one
+# column beyond a power of two.
+_BLOCK_BYTES = 2**19 + 2**15
 _TILE = 1024
+
+_Block = tuple[Box, Noise, Array | None]
+"""Some modes, their noise, and the factor that mixes it unless that is fused in."""
 
 
 class Synthesizer:
@@ -53,7 +59,7 @@ class Synthesizer:
         fused = len(streams) == 1 and self._real
         # Amplitudes this far below rounding would only feed slow subnormal numbers to the FFT.
         floors = [1e-20 * np.abs(entry).max() for entry in factor.values()]
-        self._blocks: list[tuple[Box, Noise, Array | None]] = []
+        self._blocks: list[_Block] = []
         for box in self._first_blocks():
             parts = [folding.unfold(entry, self._held, box) for entry in factor.values()]
             parts = [np.where(np.abs(p) < low, 0, p) for p, low in zip(parts, floors, strict=True)]
@@ -64,50 +70,58 @@ class Synthesizer:
     def realize(self, start: int, stop: int) -> list[Array]:
         """For each field, realizations `start` to `stop` − 1 stacked in a new contiguous array."""
         out = [np.empty((stop - start, *self._shape), self._dtype) for _ in self._streams]
-        size, kept = self._lattice[-1], self._shape[-1]
-        # FFTW rounds by the alignment of its data, which must not vary with the place in `out`.
-        direct = self._real and self._batch == 1 and kept == size and size % 4 == 0
         for first in range(start - start % self._batch, stop, self._batch):
             rows = slice(max(start - first, 0), min(stop - first, self._batch))
             into = slice(first + rows.start - start, first + rows.stop - start)
-            for field, box, modes in self._leading(first):
-                if not self._real:
-                    values = self._fft.along(modes, modes.ndim - 1)
-                elif direct:
-                    self._fft.to_real(modes, out[field][(into, *box)])
-                    continue
-                else:
-                    values = self._buffer("rows", (*modes.shape[:-1], size), self._dtype)
-                    self._fft.to_real(modes, values)
-                out[field][(into, *box)] = values[rows, ..., :kept]
+            self._leading(first, partial(self._last_axis, [each[into] for each in out], rows))
         return out
 
     def leading_axes(self, number: int) -> Array:
         """The first field of one realization, transformed and cropped on all axes but the last."""
         out = np.empty((*self._shape[:-1], self._held[-1]), self._complex)
-        for _, box, modes in self._leading(number - number % self._batch):
+
+        def keep(_: int, box: Box, modes: Array) -> None:
             out[box] = modes[number % self._batch]
+
+        self._leading(number - number % self._batch, keep)
         return out
 
-    def _leading(self, first: int) -> Iterator[tuple[int, Box, Array]]:
-        """The batch that starts at `first`, transformed and cropped on all axes but the last.
+    def _last_axis(self, out: list[Array], rows: slice, field: int, box: Box, modes: Array) -> None:
+        """Finish a block, and keep some `rows` of its batch."""
+        size, kept, into = self._lattice[-1], self._shape[-1], out[field][(slice(None), *box)]
+        if not self._real:
+            into[...] = self._fft.along(modes, modes.ndim - 1)[rows, ..., :kept]
+        # FFTW rounds by the alignment of its data, which must not vary with the place in `out`.
+        elif self._batch == 1 and kept == size and size % 4 == 0:
+            self._fft.to_real(modes, into)
+        else:
+            values = self._buffer("rows", (*modes.shape[:-1], size), self._dtype)
+            self._fft.to_real(modes, values)
+            into[...] = values[rows, ..., :kept]
 
-        Yields a field's number, a range of the first axis, and its values until the next is asked.
+    def _leading(self, first: int, finish: Callable[[int, Box, Array], None]) -> None:
+        """Transform and crop the batch that starts at `first` on all axes but the last.
+
+        `finish` takes a field's number, a range of the first axis, and its values in a buffer.
         """
         step = (
             max(self._room // math.prod(self._held[1:]), 1) if self._batch == 1 else self._shape[0]
         )
+
+        def take_up(field: int, half_done: Array, box: Box) -> None:
+            modes = half_done[(slice(None), *box)]
+            if modes.ndim > 3 and self._batch == 1:  # Memory is far faster read in order.
+                modes, source = self._buffer("planes", modes.shape), modes
+                modes[...] = source
+            modes = modes[..., : self._held[-1]]
+            # Cropping after each axis keeps its padding out of the later transforms.
+            for axis, kept in enumerate(self._shape[1:-1], start=2):
+                modes = self._fft.along(modes, axis)[(slice(None),) * axis + (slice(kept),)]
+            finish(field, box, modes)
+
+        ranges = list(boxes(whole(self._shape[:-1][:1]), [step][: len(self._shape) - 1]))
         for field, half_done in enumerate(self._first_axis(first)):
-            for box in boxes(whole(self._shape[:-1][:1]), [step][: len(self._shape) - 1]):
-                modes = half_done[(slice(None), *box)]
-                if modes.ndim > 3 and self._batch == 1:  # Memory is far faster read in order.
-                    modes, source = self._buffer("planes", modes.shape), modes
-                    modes[...] = source
-                modes = modes[..., : self._held[-1]]
-                # Cropping after each axis keeps its padding out of the later transforms.
-                for axis, kept in enumerate(self._shape[1:-1], start=2):
-                    modes = self._fft.along(modes, axis)[(slice(None),) * axis + (slice(kept),)]
-                yield field, box, modes
+            threads.each(partial(take_up, field, half_done), ranges)
 
     def _first_blocks(self) -> Iterator[Box]:
         held = self._held
@@ -120,32 +134,38 @@ class Synthesizer:
 
     def _first_axis(self, first: int) -> Array:
         """The modes of every field of a batch, transformed on the first axis unless it is alone."""
-        half_done, stack = None, (len(self._streams), self._batch)
-        for box, noise, mixing in self._blocks:
-            modes = self._buffer("block", (*stack, *noise.shape))
-            for stream, out in zip(self._streams, modes, strict=True):
-                noise.draw(stream, first, out)
-            if mixing is not None:
-                real = modes.real.dtype
-                factor = mixing.reshape(len(mixing), -1).view(real)
-                _mix(modes.reshape(*modes.shape[:2], -1).view(real), factor)
-            if len(box) > 1:
-                modes = self._fft.along(modes, 2)[:, :, : self._shape[0]]
-            if len(self._blocks) == 1:
-                return modes
-            if half_done is None:
-                *leading, last = self._held
-                shape = (*stack, self._shape[0], *leading[1:], last + last % 2)
-                half_done = self._buffer("all", shape)
-            half_done[(*[slice(None)] * 3, *box[1:])] = modes[..., : box[-1].stop - box[-1].start]
-        return np.asarray(half_done)
+        if len(self._blocks) == 1:
+            modes = self._drawn(first, self._blocks[0])
+            return self._fft.along(modes, 2)[:, :, : self._shape[0]] if modes.ndim > 3 else modes
+        *leading, last = self._held
+        shape = (len(self._streams), self._batch, self._shape[0], *leading[1:], last + last % 2)
+        half_done = self._buffer("all", shape)
+
+        def put_down(block: _Block) -> None:
+            (_, *box), modes = block[0], self._fft.across(self._drawn(first, block), 2)
+            width = box[-1].stop - box[-1].start
+            half_done[:, :, :, *box] = modes[:, :, : self._shape[0], ..., :width]
+
+        threads.each(put_down, self._blocks)
+        return half_done
+
+    def _drawn(self, first: int, block: _Block) -> Array:
+        _, noise, mixing = block
+        modes = self._buffer("block", (len(self._streams), self._batch, *noise.shape))
+        for stream, out in zip(self._streams, modes, strict=True):
+            noise.draw(stream, first, out)
+        if mixing is not None:
+            real = modes.real.dtype
+            factor = mixing.reshape(len(mixing), -1).view(real)
+            _mix(modes.reshape(*modes.shape[:2], -1).view(real), factor)
+        return modes
 
     def _buffer(self, name: str, shape: Shape, dtype: np.dtype[Any] | None = None) -> Array:
         """This thread's. They are kept, because fresh pages cost a fault each."""
-        buffers, key = vars(self._local), f"{name}{shape}"
-        if key not in buffers:
+        buffers: dict[Any, Array] = vars(self._local)
+        if (key := (name, shape)) not in buffers:
             buffers[key] = np.empty(shape, dtype or self._complex)
-        return np.asarray(buffers[key])
+        return buffers[key]
 
 
 class EvolvingSynthesizer:

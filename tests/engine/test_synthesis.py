@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import reference
-from fieldmill_engine import noise, synthesis
+from fieldmill_engine import fourier, noise, synthesis, threads
 from fieldmill_engine.synthesis import Synthesizer
 from fieldmill_engine.weights import Recipe, mode_variances
 from support import make_grid, make_target
@@ -31,6 +31,7 @@ def synthesizer(shape, lattice, dtype="float64", fixed=False, library="scipy"):
         ((13,), (13,)),
         ((10,), (16,)),
         ((6, 8), (6, 8)),
+        ((4, 30), (6, 32)),
         ((5, 7), (9, 12)),
         ((3, 52), (4, 52)),
         ((4, 3, 30), (5, 4, 50)),
@@ -49,6 +50,7 @@ def test_fft_equals_the_literal_cosine_sum(
     if blocks:
         monkeypatch.setattr(synthesis, "_BATCH_POINTS", 1)
         monkeypatch.setattr(synthesis, "_BLOCK_BYTES", 200)
+        monkeypatch.setattr(fourier, "_LONGEST_IN_PLACE", 2)
     made, weights = synthesizer(shape, lattice, dtype, fixed, library)
     z = reference.draws(9, "f", 5, lattice, fixed).ravel()
     amplitudes = np.sqrt(reference.full_weights(weights, lattice)).ravel() * np.abs(z)
@@ -66,3 +68,15 @@ def test_bits_do_not_depend_on_the_batch_or_thread(shape, library):
     with ThreadPoolExecutor(4) as pool:
         alone = list(pool.map(lambda i: made.realize(i, i + 1)[0], range(3, 40)))
     np.testing.assert_array_equal(together, np.concatenate(alone))
+
+
+@pytest.mark.parametrize(
+    ("shape", "lattice"), [((300, 900), (320, 900)), ((50, 31, 40), (54, 36, 45))]
+)
+@pytest.mark.parametrize("library", ["scipy", "fftw"])
+def test_bits_do_not_depend_on_the_threads_inside_a_transform(monkeypatch, shape, lattice, library):
+    monkeypatch.setattr(synthesis, "_BLOCK_BYTES", 2**13)
+    made, _ = synthesizer(shape, lattice, "float32", library=library)
+    with threads.using(4):
+        shared = made.realize(2, 5)
+    np.testing.assert_array_equal(shared, made.realize(2, 5))

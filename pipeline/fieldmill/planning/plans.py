@@ -19,6 +19,7 @@ from fieldmill.specs.spec import Spec
 from fieldmill.wording import by_axis, format_bytes
 from fieldmill_engine.grid import Array
 from fieldmill_engine.target import Target
+from fieldmill_engine.threads import using
 from fieldmill_engine.weights import Recipe
 
 
@@ -68,14 +69,20 @@ class Plan:
         """The space that slabs take beside the store during a run. It is 0 without slabs."""
         return self._slab_costs[1] if self._room else 0
 
-    def realize(self, i: int) -> dict[str, Array]:
-        """Make realization `i` in this process. It need not be below `ensemble.size`."""
+    def realize(self, i: int, *, threads: int = 1) -> dict[str, Array]:
+        """Make realization `i` in this process. It need not be below `ensemble.size`.
+
+        `threads` share the transforms of a large field. The values do not depend on them.
+        """
         i = operator.index(i)
         if not 0 <= i < 2**63:
             raise IndexError(f"realizations are numbered from 0 to 2**63 - 1, not {i}")
-        made = {
-            k: v for each in self._makers.values() for k, v in each.realize(range(i, i + 1)).items()
-        }
+        if operator.index(threads) < 1:
+            raise ValueError(f"threads must be at least 1, not {threads}")
+        made: dict[str, Array] = {}
+        with using(threads):
+            for maker in self._makers.values():
+                made |= maker.realize(range(i, i + 1))
         return {name: made[name][0] for name in self.fields}
 
     def to_dict(self) -> dict[str, Any]:

@@ -109,6 +109,8 @@ def build(
     realization.library(spec)
     _require_disk(plan, place, found)
 
+    # Left to choose its own workers on this machine, a run uses every core.
+    cores = machine.available_cores() if not client and table.is_local and not table.workers else 1
     if client is None:
         table = cluster.sized(table, plan)
 
@@ -132,7 +134,7 @@ def build(
                 guard = needs.guard
         with _failures_explained(resume):
             document = store.prepare(place, plan, found, overwrite=earlier is None)
-            _fill(crew, plan, place, earlier, guard, progress)
+            _fill(crew, plan, place, earlier, guard, cores, progress)
             store.finish(place, document)
     return True
 
@@ -143,6 +145,7 @@ def _fill(
     place: Place,
     earlier: State | None,
     guard: Callable[..., Any] | None,
+    cores: int,
     progress: bool,
 ) -> None:
     size, workers = plan.spec.ensemble.size, crew.workers()
@@ -157,7 +160,8 @@ def _fill(
             if steps.done < total:  # What an earlier run had finished.
                 advance(total - steps.done)
         return
-    leaf = partial(tasks.fill, plan, place, earlier is not None)
+    threads = max(cores // max(min(workers, plan.tasks), 1), 1)
+    leaf = partial(tasks.fill, plan, place, earlier is not None, threads=threads)
     with reporting(title, size, progress) as advance:
         reduce_spans(
             crew,

@@ -16,13 +16,14 @@ from fieldmill.realizing.fields import Group
 from fieldmill.stores import store
 from fieldmill.stores.objects import StoredArray
 from fieldmill_engine.grid import Array
+from fieldmill_engine.threads import using
 
 
 def realize(plan: Plan, names: Group, span: range) -> dict[str, Array]:
     return realization.cached_makers(plan.spec, plan._recipes)[names].realize(span)
 
 
-def fill(plan: Plan, place: Place, reuse: bool, span: range) -> Partial:
+def fill(plan: Plan, place: Place, reuse: bool, span: range, threads: int = 1) -> Partial:
     """Write the chunks of some realizations, and return their statistics.
 
     With `reuse`, chunks that are already whole are read instead of being made.
@@ -31,7 +32,7 @@ def fill(plan: Plan, place: Place, reuse: bool, span: range) -> Partial:
     partial, groups = ensemble.empty(plan.spec), fields.groups(plan.spec)
     writes: list[Future[None]] = []
     # Chunks go to the store while the next are made.
-    with ThreadPoolExecutor(1, thread_name_prefix="fieldmill-write") as writer:
+    with ThreadPoolExecutor(1, thread_name_prefix="fieldmill-write") as writer, using(threads):
         for rows in split(span, plan._layout.step):
             where = slice(rows.start, rows.stop)
             values = _read_whole(arrays, where) if reuse else {}

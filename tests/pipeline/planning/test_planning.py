@@ -126,3 +126,10 @@ def test_nested_control_groups_limit_the_memory(tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     assert machine._cgroup_limits(tmp_path / "cgroup", tmp_path) == [5000, 70]
+
+
+def test_threads_make_the_same_realization():
+    plan = fieldmill.plan(config(grid={"shape": {"x": 2000, "y": 1500}}))
+    np.testing.assert_array_equal(plan.realize(1, threads=2)["f"], plan.realize(1)["f"])
+    with pytest.raises(ValueError, match="threads must be at least 1"):
+        plan.realize(1, threads=0)

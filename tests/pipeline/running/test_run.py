@@ -5,6 +5,7 @@ import math
 import re
 import shutil
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -347,3 +348,16 @@ def test_a_store_is_continued_on_its_own_lattice(run, tmp_path, monkeypatch):
     assert fieldmill.plan(small()).lattice == {"y": 50, "x": 50}
     run(small(20), tmp_path / "old")
     assert contents(tmp_path / "old") == contents(tmp_path / "expected")
+
+
+@pytest.mark.parametrize(
+    ("size", "workers", "expected"), [(1, None, 8), (2, None, 4), (1, 1, 1)], ids=str
+)
+def test_spare_cores_go_to_the_transforms(client, tmp_path, monkeypatch, size, workers, expected):
+    counts = []
+    monkeypatch.setattr(machine, "available_cores", lambda: 8)
+    monkeypatch.setattr("fieldmill.cluster.started", lambda table: nullcontext(client))
+    monkeypatch.setattr("fieldmill.running.tasks.using", lambda n: nullcontext(counts.append(n)))
+    spec = config(size=size, chunks={"realization": 1})
+    fieldmill.run(spec, tmp_path / "f.zarr", workers=workers, progress=False)
+    assert counts == [expected] * size

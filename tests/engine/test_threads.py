@@ -1,0 +1,32 @@
+import threading
+
+import pytest
+
+from fieldmill_engine import threads
+
+
+def test_every_item_is_taken_once_by_as_many_threads_as_asked():
+    meeting, taken = threading.Barrier(3, timeout=60), []
+
+    def step(item):
+        if item < 3:  # No thread gets past its first item until all three have one.
+            meeting.wait()
+        taken.append((item, threading.get_ident()))
+
+    with threads.using(3):
+        threads.each(step, range(100))
+    assert sorted(item for item, _ in taken) == list(range(100))
+    assert len({thread for _, thread in taken}) == 3
+
+
+def test_an_error_in_another_thread_reaches_the_caller():
+    meeting, caller = threading.Barrier(2, timeout=60), threading.get_ident()
+
+    def step(item):
+        if item < 2:
+            meeting.wait()
+        if threading.get_ident() != caller:
+            raise MemoryError
+
+    with threads.using(2), pytest.raises(MemoryError):
+        threads.each(step, range(100))
