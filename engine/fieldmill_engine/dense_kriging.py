@@ -11,6 +11,7 @@ from fieldmill_engine.grid import Array
 from fieldmill_engine.models import ModelError
 from fieldmill_engine.target import Target
 
+SYSTEM = "the kriging system"
 JITTER = 1e-10
 """This share of the variance is added to each datum's error, to keep the matrix definite."""
 

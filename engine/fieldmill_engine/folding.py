@@ -6,10 +6,11 @@ alone: the indices from 0 to half the size. In 3D that is an eighth of the work 
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
 
 from fieldmill_engine.grid import (
     Array,
@@ -60,6 +61,17 @@ def unfold(values: Array, shape: Shape, box: Box | None = None) -> Array:
     return values
 
 
+def cosine(values: Array, lattice: Shape, axes: Iterable[int]) -> Array:
+    """The unscaled DFT of a mirrored array along some axes, from its corner to its corner."""
+    for axis in axes:
+        if lattice[axis] % 2:
+            full = fft.irfft(values, lattice[axis], axis, norm="forward")
+            values = full.take(range(values.shape[axis]), axis)
+        else:
+            values = fft.dct(values, 1, axis=axis, overwrite_x=True)
+    return values
+
+
 def nearest(size: int) -> Array:
     """The window that takes the nearer of two indices, and half of each where they tie."""
     window = np.ones(size // 2 + 1)
@@ -95,17 +107,16 @@ def fold(
 def at_modes(spectrum: Function, grid: Grid, lattice: Shape, symmetry: Symmetry) -> Array:
     """A spectrum at the lattice's modes, averaged over both signs at a Nyquist wavenumber.
 
-    An even spectrum gives the half lattice of a real transform.
+    An even spectrum gives the half lattice of a real transform, and a mirrored one the corner.
     """
-    shape = (*lattice[:-1], corner(lattice)[-1]) if symmetry.even else lattice
-    held = corner(lattice) if symmetry.mirrored else shape
-    return unfold(at_columns(spectrum, grid, lattice, symmetry, slice(0, held[-1])), shape)
+    held = corner(lattice) if symmetry.even or symmetry.mirrored else lattice
+    return at_columns(spectrum, grid, lattice, symmetry, slice(0, held[-1]))
 
 
 def at_columns(
     spectrum: Function, grid: Grid, lattice: Shape, symmetry: Symmetry, columns: slice
 ) -> Array:
-    """As `at_modes` for a range of the last axis, and only on the corner if it is mirrored."""
+    """As `at_modes` for a range of the last axis."""
     steps = grid.wavenumber_steps(lattice)
 
     def by_index(modes: Sequence[Array]) -> Array:

@@ -11,8 +11,9 @@ from functools import cache
 import numpy as np
 from scipy import fft
 
-from fieldmill_engine import bessel
+from fieldmill_engine import bessel, ledger
 from fieldmill_engine.grid import Array
+from fieldmill_engine.tabulation import TABLE
 
 ACCURACY = 1e-5
 """Of both transforms, as a share of the variance. Each interpolation is good to 3e-6."""
@@ -23,24 +24,30 @@ _BLOCK = 256
 _NEAR = 128  # Beyond this many steps of k, kr exceeds 45 throughout an octave.
 
 
+@cache
+def _polynomials() -> list[Array]:
+    """Lagrange's for each node of the stencil, with the lowest power first."""
+    others = [np.delete(_STENCIL, place) for place in range(len(_STENCIL))]
+    return [np.poly(o)[::-1] / np.prod(node - o) for node, o in zip(_STENCIL, others, strict=True)]
+
+
 def _even_weights(mass: bessel.Radial, knots: Array, step: float) -> Array:
     """w such that Σ w_n·f(n·step) = ∫ m·f dk, for any even f that is smooth on that step."""
     even = np.arange(math.ceil(knots[0] / step), knots[-1] / step) * step
     edges = np.union1d(knots, even)
     size = int(knots[-1] / step) + 1
-    moments = np.zeros((len(_STENCIL), size))
+    weights = np.zeros(size + len(_STENCIL))
     for start in range(0, len(edges) - 1, 2**14):
         k, dk = bessel.panels(edges[start : start + 2**14 + 1], 4)
         cells = np.minimum((k / step).astype(int), size - 1)
         offsets, term = k / step - cells, mass(k) * dk
         firsts = np.flatnonzero(np.diff(cells, prepend=-1))
+        moments = np.empty((len(_STENCIL), len(firsts)))
         for row in moments:
-            row[cells[firsts]] += np.add.reduceat(term, firsts)
+            row[:] = np.add.reduceat(term, firsts)
             term *= offsets
-    weights = np.zeros(size + len(_STENCIL))
-    for place, node in enumerate(_STENCIL):
-        others = np.delete(_STENCIL, place)
-        weights[place : place + size] += np.poly(others)[::-1] / np.prod(node - others) @ moments
+        for place, polynomial in enumerate(_polynomials()):
+            weights[place + cells[firsts]] += polynomial @ moments
     zero = -_STENCIL[0]
     weights[zero + 1 : 2 * zero + 1] += weights[:zero][::-1]
     return weights[zero:]
@@ -53,6 +60,7 @@ def on_line(mass: bessel.Radial, knots: Array, spacing: float, least: int) -> be
     @cache
     def table(reach: int) -> Array:
         size = fft.next_fast_len(math.ceil(2 * math.pi * reach / _TURN), real=True)
+        ledger.claim(TABLE, 40 * size, 8 * reach)
         weights = _even_weights(mass, knots, 2 * math.pi / (size * spacing))
         return fft.rfft(weights, size)[: reach + 1].real.copy()
 

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
-from fieldmill_engine import stencils
+from fieldmill_engine import ledger, stencils
 from fieldmill_engine.convolution import Convolution
-from fieldmill_engine.dense_kriging import JITTER, Data, cholesky
+from fieldmill_engine.dense_kriging import JITTER, SYSTEM, Data, cholesky
 from fieldmill_engine.grid import Array, Shape
 from fieldmill_engine.sums import LagTable, Stencils
 from fieldmill_engine.target import Target
@@ -47,6 +47,7 @@ class Kriging:
             rows, columns, own = stencils.own_parts(target, data.places[count:], self._groups[-1])
             noise = noise + sparse.csr_array((own, (rows + count, columns + count)), noise.shape)
 
+        ledger.claim(SYSTEM, *self._bytes())
         nodes = np.concatenate([each.nodes(target.grid).ravel() for each in self._groups])
         self._nodes, columns = np.unique(nodes, return_inverse=True)
         widths = np.concatenate(
@@ -69,6 +70,9 @@ class Kriging:
         # Standardized, so that no product leaves the range of float32.
         self._size, scaled = size, (power / size).astype(float if rough else dtype)
         scaled[scaled < 1e-20 * size] = 0  # Subnormal numbers are slow.
+        # The weights are held twice, beside the modes of one convolution.
+        held = (1 + target.grid.shape[0] / lattice[0]) * 2 * scaled.nbytes
+        ledger.claim(SYSTEM, power.nbytes + 3 * scaled.nbytes, int(held))
         self._convolution = Convolution(target.grid.shape, lattice, scaled, self._nodes)
 
     @property
@@ -94,6 +98,13 @@ class Kriging:
             row[:] = self._half_solve(row, transposed=True)
         prior = table.fill(np.empty((len(nodes), len(nodes))), probes, probes)
         return mean, prior - factor @ factor.T
+
+    def _bytes(self) -> tuple[int, int]:
+        """The peak while the system is solved, and what stays of it."""
+        pairs, sums = len(self._data.values) ** 2, sum(each.weights.size for each in self._groups)
+        sizes = zip(self._lattice, self._groups[-1].shape, strict=True)
+        table = 8 * math.prod(m + 2 * width for m, width in sizes)
+        return max(2 * table, table + 13 * pairs) + 80 * sums, 4 * pairs + 40 * sums
 
     def _table(self, power: Array) -> LagTable:
         return LagTable.of_weights(power, self._lattice, self._groups[-1].shape)
@@ -129,6 +140,7 @@ def _add_noise(matrix: Array, lower: Any) -> Any:
     )
     labels = csgraph.connected_components(links, directed=False)[1]
     order, counts = np.argsort(labels, kind="stable"), np.bincount(labels)
+    ledger.claim(SYSTEM, matrix.nbytes + 100 * int(counts.max()) ** 2)
     roots = []
     for members in np.split(order, counts.cumsum()[:-1]):
         if len(members) == 1:

@@ -18,6 +18,15 @@ def available() -> bool:
     return find_spec("finufft") is not None
 
 
+def accuracy_for(dtype: np.dtype[Any]) -> float:
+    return 1e-6 if np.finfo(dtype).bits == 32 else 1e-9
+
+
+def upsampling(accuracy: float) -> float:
+    """Of the fine grid on each axis. FINUFFT's own choice, and so its memory, varies by version."""
+    return 1.25 if accuracy >= 1e-7 else 2.0
+
+
 def on_grid(turns: Array, amplitudes: Array, shape: Shape, first: Array, accuracy: float) -> Array:
     """Σ amplitude·exp(i·turns·m) for m from `first` on. `turns` are rows of radians per step."""
     if len(shape) > 3:  # FINUFFT stops at three axes.
@@ -25,7 +34,7 @@ def on_grid(turns: Array, amplitudes: Array, shape: Shape, first: Array, accurac
         turned = (amplitudes * np.exp(1j * turns[:, 0] * step) for step in steps)
         return np.stack([on_grid(turns[:, 1:], a, shape[1:], first[1:], accuracy) for a in turned])
     centred = amplitudes * np.exp(1j * (turns @ (first + np.array(shape) // 2)))
-    plan = _plan(1, shape, accuracy)
+    plan = _plan(1, shape, accuracy, upsampfac=upsampling(accuracy))
     plan.setpts(*np.ascontiguousarray((turns.T + math.pi) % (2 * math.pi) - math.pi))
     return np.asarray(plan.execute(centred))
 
@@ -37,7 +46,7 @@ def at_points(waves: Array, amplitudes: Array, points: Array, accuracy: float) -
     return np.asarray(plan.execute(amplitudes))
 
 
-def _plan(kind: int, modes: Shape | int, accuracy: float) -> Any:
+def _plan(kind: int, modes: Shape | int, accuracy: float, **options: float) -> Any:
     import finufft
 
-    return finufft.Plan(kind, modes, eps=accuracy, isign=1, nthreads=1)
+    return finufft.Plan(kind, modes, eps=accuracy, isign=1, nthreads=1, **options)

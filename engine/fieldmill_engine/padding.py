@@ -188,7 +188,7 @@ def _change(system: System, axis: int, a: int, b: int, counts: Sequence[int]) ->
 def _faces(system: System, axis: int, at: list[int], counts: Sequence[int]) -> Array:
     """The correlations at some lags of one axis, over `counts` lags each way on the others."""
     grid, faces = system.grid, []
-    mirrored = all(entry.mirrored for entry in system.entries.values())
+    mirrored = system.mirrored
     lags: list[Array] = []
     for count, spanned, wraps in zip(counts, grid.lags_spanned, grid.periodic, strict=True):
         count = min(count, spanned) if wraps else count

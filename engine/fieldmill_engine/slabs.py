@@ -4,7 +4,7 @@ Every transform is two passes through a scratch array. One takes blocks of rows,
 the last axis. The other takes blocks of columns, which are whole on all the others. A mode and its
 Hermitian partner lie in one column, so a block of columns draws its noise by itself.
 
-A `Crew` provides the scratch arrays and runs the steps, in one process or on a cluster.
+An `Executor` provides the scratch arrays and runs the steps, in one process or on a cluster.
 """
 
 import math
@@ -38,6 +38,8 @@ Side = Literal["rows", "columns"]
 BYTES_PER_MODE = 80
 """The most that any step holds for each mode of its block. Most hold less, and take more."""
 
+_VALUES_PER_MODE = 8  # The same for the steps that make or read a field, in its own precision.
+
 
 class Scratch(Protocol):
     """An array outside memory. What is read from it is a new contiguous array."""
@@ -46,7 +48,7 @@ class Scratch(Protocol):
     def __setitem__(self, box: Any, values: Any) -> None: ...
 
 
-class Crew(Protocol):
+class Executor(Protocol):
     @property
     def room(self) -> int:
         """The bytes that one step may hold."""
@@ -64,6 +66,8 @@ class Cuts:
 
     shape: Shape
     tile: Shape
+    step_bytes: int = 0
+    """The most that a step on one block holds."""
 
     @property
     def counts(self) -> Shape:
@@ -78,22 +82,24 @@ class Cuts:
         return [part for (part,) in boxes(whole(self.shape[-1:]), self.tile[-1:])]
 
 
-def least_room(lattice: Shape, unit: Shape) -> int:
-    """For two columns, or for the rows of one `unit`."""
-    modes = max(2 * math.prod(lattice[:-1]), math.prod(unit) * half_shape(lattice)[-1])
-    return BYTES_PER_MODE * modes
+def least_room(lattice: Shape, unit: Shape = (), itemsize: int = 8) -> int:
+    """For two columns, one row, or the rows of one `unit` of a field's values."""
+    row = half_shape(lattice)[-1]
+    modes = max(2 * math.prod(lattice[:-1]), row)
+    return max(BYTES_PER_MODE * modes, _VALUES_PER_MODE * itemsize * math.prod(unit) * row)
 
 
-def cut(shape: Shape, spanned: Shape, modes: int, unit: Shape | None = None) -> Cuts:
-    """Blocks of at most so many `modes` of the array `spanned`, which is cropped to `shape`.
+def cut(shape: Shape, spanned: Shape, room: int, per_mode: int, unit: Shape | None = None) -> Cuts:
+    """Blocks of the array `spanned`, which is cropped to `shape`, for steps of `per_mode` bytes.
 
     Blocks of rows are multiples of `unit`.
     """
-    unit = unit or (1,) * (len(shape) - 1)
-    counts = block_counts(shape[:-1], unit)
-    steps = block_shape(counts, modes // (math.prod(unit) * spanned[-1]))
-    width = min(max(modes // math.prod(spanned[:-1]) // 2 * 2, 2), shape[-1] + shape[-1] % 2)
-    return Cuts(shape, (*(step * u for step, u in zip(steps, unit, strict=True)), width))
+    unit, modes, column = unit or (1,) * (len(shape) - 1), room // per_mode, math.prod(spanned[:-1])
+    steps = block_shape(block_counts(shape[:-1], unit), modes // (math.prod(unit) * spanned[-1]))
+    rows = tuple(step * u for step, u in zip(steps, unit, strict=True))
+    width = min(max(modes // column // 2 * 2, 2), shape[-1] + shape[-1] % 2)
+    largest = max(math.prod(rows) * spanned[-1], column * width)
+    return Cuts(shape, (*rows, width), per_mode * largest)
 
 
 def supports(model: Model) -> bool:
@@ -101,27 +107,27 @@ def supports(model: Model) -> bool:
     return not model.singular and (model.boxed or not model.tabulated)
 
 
-def covariance_error(target: Target, recipe: Recipe, crew: Crew) -> float:
-    """As `weights.covariance_error`. It works in place, so the crew must run each step once."""
+def covariance_error(target: Target, recipe: Recipe, executor: Executor) -> float:
+    """As `weights.covariance_error`. It works in place, so the executor must run each step once."""
     source = _Weights(target, recipe)
-    cuts = source.cuts(crew.room)
-    with crew.scratch(cuts, source.dtype, "rows") as held:
-        source.prepare(crew, cuts, held)
-        crew.map(partial(source.put_lags, held), cuts.columns)
-        gap = np.max(crew.map(partial(source.gap, held), cuts.rows))
+    cuts = source.cuts(executor.room)
+    with executor.scratch(cuts, source.dtype, "rows") as held:
+        source.prepare(executor, cuts, held)
+        executor.map(partial(source.put_lags, held), cuts.columns)
+        gap = np.max(executor.map(partial(source.gap, held), cuts.rows))
     uncertainty = sum(abs(f) * model.uncertainty for model, f in target.terms if not model.boxed)
     return float(gap + uncertainty) / target.variance
 
 
 @contextmanager
-def amplitudes(target: Target, recipe: Recipe, dtype: Any, crew: Crew) -> Iterator[Scratch]:
+def amplitudes(target: Target, recipe: Recipe, dtype: Any, executor: Executor) -> Iterator[Scratch]:
     """The roots of the weights, in the shape that `Passes` gives them."""
     source = _Weights(target, recipe)
-    cuts = source.cuts(crew.room)
-    with crew.scratch(cuts, dtype, "columns") as roots:
-        with crew.scratch(cuts, source.dtype, "rows") as held:
-            source.prepare(crew, cuts, held)
-            crew.map(partial(source.put_roots, held, roots), cuts.columns)
+    cuts = source.cuts(executor.room)
+    with executor.scratch(cuts, dtype, "columns") as roots:
+        with executor.scratch(cuts, source.dtype, "rows") as held:
+            source.prepare(executor, cuts, held)
+            executor.map(partial(source.put_roots, held, roots), cuts.columns)
         yield roots
 
 
@@ -138,13 +144,19 @@ class Synthesis:
 
     @contextmanager
     def rows(
-        self, number: int, crew: Crew, unit: Shape
+        self, number: int, executor: Executor, unit: Shape
     ) -> Iterator[tuple[list[Box], Callable[[Box], Array]]]:
         """Run the first pass. Gives the blocks of rows, and the step that makes one's values."""
         half, kind = half_shape(self.lattice), np.result_type(self.options["dtype"], np.complex64)
-        cuts = cut((*self.shape[:-1], half[-1]), half, crew.room // (5 * kind.itemsize), unit)
-        with crew.scratch(cuts, kind, "columns") as held:
-            crew.map(partial(self._put_columns, held, number), cuts.columns)
+        cuts = cut(
+            (*self.shape[:-1], half[-1]),
+            half,
+            executor.room,
+            _VALUES_PER_MODE * kind.itemsize // 2,
+            unit,
+        )
+        with executor.scratch(cuts, kind, "columns") as held:
+            executor.map(partial(self._put_columns, held, number), cuts.columns)
             yield cuts.rows, partial(self._values, held)
 
     def _put_columns(self, held: Scratch, number: int, columns: slice) -> None:
@@ -168,23 +180,28 @@ class Synthesis:
 
 @contextmanager
 def power(
-    grid: Grid, read: Callable[[int, Box], Array], count: int, dtype: Any, crew: Crew, unit: Shape
+    grid: Grid,
+    read: Callable[[int, Box], Array],
+    count: int,
+    dtype: Any,
+    executor: Executor,
+    unit: Shape,
 ) -> Iterator[Callable[[Box], Array]]:
     """The spectrum of `count` realizations, whose rows `read` gives, as `Periodogram` has it.
 
     Gives the step that makes a box of it.
     """
     half, kind = half_shape(grid.shape), np.result_type(dtype, np.complex64)
-    cuts = cut(half, half, crew.room // (3 * kind.itemsize + 32), unit)
+    cuts = cut(half, half, executor.room, 2 * kind.itemsize + 16, unit)
     total: Scratch | None = None
     with ExitStack() as kept:
         for number in range(count):
             # Each sum goes to a new array: adding in place would count a repeated step twice.
-            with kept.pop_all(), crew.scratch(cuts, kind, "rows") as held:
+            with kept.pop_all(), executor.scratch(cuts, kind, "rows") as held:
                 earlier = total
-                total = kept.enter_context(crew.scratch(cuts, np.float64, "columns"))
-                crew.map(partial(_put_row_modes, partial(read, number), held), cuts.rows)
-                crew.map(partial(_put_power, held, earlier, total), cuts.columns)
+                total = kept.enter_context(executor.scratch(cuts, np.float64, "columns"))
+                executor.map(partial(_put_row_modes, partial(read, number), held), cuts.rows)
+                executor.map(partial(_put_power, held, earlier, total), cuts.columns)
         scale = 1 / (count * grid.points**2 * math.prod(grid.wavenumber_steps(grid.shape)))
         yield partial(_two_sided, total, grid.shape, scale)
 
@@ -243,12 +260,14 @@ class _Weights:
         return float if self.target.mirrored else complex
 
     def cuts(self, room: int) -> Cuts:
-        shape = self.passes.shape
-        return cut(shape, shape, room // (48 if self.target.mirrored else 64))
+        shape, odd = self.passes.shape, any(m % 2 for m in self.recipe.lattice)
+        per_mode = (24 + 32 * odd) if self.target.mirrored else 40
+        both = self._part(boxed=True) and self._part(boxed=False)
+        return cut(shape, shape, room, per_mode + 24 * bool(both))
 
-    def prepare(self, crew: Crew, cuts: Cuts, held: Scratch) -> None:
+    def prepare(self, executor: Executor, cuts: Cuts, held: Scratch) -> None:
         if self.recipe.weights == "embedding" and self._part(boxed=False):
-            crew.map(partial(self._put_rows, held), cuts.rows)
+            executor.map(partial(self._put_rows, held), cuts.rows)
 
     def put_roots(self, held: Scratch, roots: Scratch, columns: slice) -> None:
         roots[..., columns] = np.sqrt(self._weights(held, columns)[0])

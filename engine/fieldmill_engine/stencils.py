@@ -12,7 +12,8 @@ import math
 import numpy as np
 from scipy import linalg
 
-from fieldmill_engine.dense_kriging import between
+from fieldmill_engine import ledger
+from fieldmill_engine.dense_kriging import SYSTEM, between
 from fieldmill_engine.grid import Array, Grid, Shape, outer
 from fieldmill_engine.sums import LagTable, Stencils, nodes_of
 from fieldmill_engine.target import Target
@@ -29,15 +30,6 @@ _NEAR = 3  # Box widths within which the own parts of two points are correlated.
 
 def most_nodes(points: int) -> int:
     return int(np.clip(math.sqrt(2 * _MOST_WORK) / max(points, 1), _CHEAP_NODES, _MOST_NODES))
-
-
-def peak_bytes(grid: Shape, lattice: Shape, points: int) -> int:
-    """An upper bound for the stencils of so many points: their search, weights and lag table."""
-    nodes, spread = min(most_nodes(points), math.prod(grid)), sum(n > 1 for n in grid)
-    widest = nodes // 2 ** max(spread - 1, 0)
-    table = math.prod(m + 2 * min(widest, n) for m, n in zip(lattice, grid, strict=True))
-    near = min(8 ** len(grid) * nodes, 4 ** len(grid) * math.prod(grid))
-    return 32 * min(_MOST_ENTRIES, 100 * nodes**2) + 80 * points * nodes + 8 * table + 64 * near
 
 
 def around(target: Target, places: Array, aim: float) -> Stencils:
@@ -94,6 +86,7 @@ class _Fit:
         sides = np.stack([corners > 0, corners < last], -1) | endless[:, None]
         kinds, kind_of = np.unique(sides, axis=0, return_inverse=True)
         nodes, volumes = _surroundings(grid, shape)
+        ledger.claim(SYSTEM, 40 * (len(nodes) + len(box)) * len(box))
         with_box, worst, squares = between(target, nodes, box), 0.0, 0.0
         for number, (before, after) in enumerate(np.moveaxis(kinds, -1, 1)):
             kept = ((before | (nodes >= 0)) & (after | (nodes < shape))).all(axis=1)
@@ -146,6 +139,7 @@ def own_parts(target: Target, places: Array, stencils: Stencils) -> tuple[Array,
     """
     grid, shape = target.grid, np.array(stencils.shape)
     reach = np.minimum(_NEAR * shape, grid.lags_spanned)
+    ledger.claim(SYSTEM, 64 * int(np.prod(2 * (reach + shape))))
     near = target.covariance([np.arange(1 - most, most) for most in reach + shape - 1])
     table = LagTable.of_values(np.fft.ifftshift(near), stencils.shape)
     period, found = np.where(grid.periodic, grid.shape, 2**40), []

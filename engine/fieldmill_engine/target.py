@@ -105,6 +105,10 @@ class System:
     constrained: bool = False
 
     @property
+    def mirrored(self) -> bool:
+        return all(entry.mirrored for entry in self.entries.values())
+
+    @property
     def sharp(self) -> bool:
         return all(model.sharp for target in self.targets for model, _ in target.terms)
 

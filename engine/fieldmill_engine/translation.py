@@ -177,14 +177,8 @@ class Translation:
     def _correlations(self, j: int, k: int, lattice: Shape) -> Iterator[tuple[Box, Array]]:
         """The target's at the grid's lags, in pieces, each with its place on the lattice."""
         system, grid = self.delivered, self.delivered.grid
-        entry, mirrored = (
-            system.entries.get((j, k)),
-            all(e.mirrored for e in system.entries.values()),
-        )
-        box, symmetry = (
-            whole(folding.corner(lattice) if mirrored else lattice),
-            Symmetry(j == k, mirrored),
-        )
+        entry, symmetry = system.entries.get((j, k)), Symmetry(j == k, system.mirrored)
+        box = whole(folding.corner(lattice) if system.mirrored else lattice)
         for place, lags in folding.pieces(grid, lattice, grid.lags_spanned, symmetry, box):
             yield place, entry.covariance(lags).real / system.scale(j, k) if entry else np.zeros(1)
 

@@ -37,7 +37,7 @@ class WaveSynthesizer:
         self._target, self._count, self._stream = target, count, stream
         self._dtype, self._fixed = dtype, fixed
         self._real = np.finfo(dtype).dtype
-        self._accuracy = 1e-6 if self._real == np.float32 else 1e-9
+        self._accuracy = nufft.accuracy_for(dtype)
         self._centre = (positions.min(axis=1) + positions.max(axis=1)) / 2
         self._points = np.ascontiguousarray(positions - self._centre[:, None])
         grid = target.grid

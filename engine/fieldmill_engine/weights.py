@@ -5,7 +5,7 @@ for a block of `columns`. `slabs` runs the same passes through scratch files.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -66,7 +66,7 @@ def factorize(system: System, recipe: Recipe) -> Factor:
     field so keeps its spectrum, and whatever the cross terms lose shows in the certificate.
     """
     factor: Factor = {}
-    shape = held_shape(system.grid, recipe.lattice, _mirrored(system))
+    shape = held_shape(system.grid, recipe.lattice, system.mirrored)
     for j in range(len(system.variances)):
         own = folding.unfold(Passes(system.entries[j, j], recipe).weights(), shape)
         left = own
@@ -87,7 +87,7 @@ def factorize(system: System, recipe: Recipe) -> Factor:
 
 def covariance_error(system: System, lattice: Shape, factor: Factor) -> float:
     """The largest gap between delivered and target covariance, over all pairs and lags."""
-    grid, gaps, mirrored = system.grid, [], _mirrored(system)
+    grid, gaps, mirrored = system.grid, [], system.mirrored
     for j, k in factor:
         entry, product = system.entries.get((j, k)), _product(factor, j, k, k + 1)
         rows = to_lags(product.real if mirrored else product, lattice, mirrored)
@@ -101,7 +101,7 @@ def covariance_error(system: System, lattice: Shape, factor: Factor) -> float:
 def to_lags(columns: Array, lattice: Shape, mirrored: bool) -> Array:
     """The certificate's pass over the leading axes. It may overwrite the weights."""
     if mirrored:
-        return _cosine(columns, lattice, range(len(lattice) - 1))
+        return folding.cosine(columns, lattice, range(len(lattice) - 1))
     return fft.ifftn(columns, axes=range(len(lattice) - 1), norm="forward", overwrite_x=True)
 
 
@@ -110,7 +110,7 @@ def largest_gap(
 ) -> float:
     """The certificate's pass over the last axis, for some rows of what `to_lags` gave."""
     if symmetry.mirrored:
-        delivered = _cosine(values, lattice, [grid.ndim - 1])
+        delivered = folding.cosine(values, lattice, [grid.ndim - 1])
     else:
         delivered = (fft.ifft if grid.complex else fft.irfft)(values, lattice[-1], norm="forward")
     box = (*rows, slice(0, delivered.shape[-1]))
@@ -169,14 +169,14 @@ class Passes:
         box = (*rows, slice(0, self.shape[-1] if entry.mirrored else lattice[-1]))
         values = folding.fold(entry.covariance, grid, lattice, windows, symmetry, box)
         if entry.mirrored:
-            return _cosine(values, lattice, [grid.ndim - 1])
+            return folding.cosine(values.real, lattice, [grid.ndim - 1])
         return (fft.fft if grid.complex else fft.rfft)(values)
 
     def embedded_columns(self, values: Array) -> Array:
         """From columns of what `embedded_rows` gave, which it may overwrite."""
         lattice, leading = self.recipe.lattice, range(self.entry.grid.ndim - 1)
         if self.entry.mirrored:
-            values = _cosine(values, lattice, leading)
+            values = folding.cosine(values, lattice, leading)
         else:
             values = fft.fftn(values, axes=leading, overwrite_x=True)
         values *= (2 if self.own and not self.entry.mirrored else 1) / math.prod(lattice)
@@ -186,21 +186,6 @@ class Passes:
 def _row_blocks(shape: Shape) -> Iterator[Box]:
     """Few enough to cost nothing, and small enough that their temporaries are reused."""
     return boxes(whole(shape[:-1]), block_shape(shape[:-1], _BLOCK_POINTS // shape[-1]))
-
-
-def _mirrored(system: System) -> bool:
-    return all(entry.mirrored for entry in system.entries.values())
-
-
-def _cosine(values: Array, lattice: Shape, axes: Iterable[int]) -> Array:
-    """The unscaled DFT of a mirrored array along some axes, from its corner to its corner."""
-    for axis in axes:
-        if lattice[axis] % 2:
-            full = fft.irfft(values, lattice[axis], axis, norm="forward")
-            values = full.take(range(values.shape[axis]), axis)
-        else:
-            values = fft.dct(values, 1, axis=axis, overwrite_x=True)
-    return values
 
 
 def _product(factor: Factor, j: int, k: int, columns: int) -> Array:

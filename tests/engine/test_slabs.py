@@ -23,7 +23,7 @@ class Scratch:
         self.values[box] = values
 
 
-class Crew:
+class Executor:
     """Runs the steps backwards, and `times` times."""
 
     def __init__(self, modes, times=1):
@@ -68,16 +68,16 @@ def cases():
 @pytest.mark.parametrize("modes", [1, 250, 10**6])
 def test_slabs_equal_memory_however_they_are_cut(target, recipe, modes):
     system, shape, stream = System((target,)), target.grid.shape, noise.stream(4, "f")
-    error = slabs.covariance_error(target, recipe, Crew(modes))
+    error = slabs.covariance_error(target, recipe, Executor(modes))
     assert error == pytest.approx(padding.certify(system, recipe).error, abs=1e-13)
 
     options = {"dtype": np.dtype("float64"), "fixed": False, "library": "scipy"}
     factor = weights.factorize(system, recipe)
     expected = Synthesizer(shape, recipe.lattice, factor, [stream], **options).realize(3, 4)[0][0]
-    crew, found = Crew(modes, times=2), np.full(shape, np.nan)
-    with slabs.amplitudes(target, recipe, float, crew) as roots:
+    executor, found = Executor(modes, times=2), np.full(shape, np.nan)
+    with slabs.amplitudes(target, recipe, float, executor) as roots:
         synthesis = slabs.Synthesis(shape, recipe.lattice, roots, (4, "f"), options)
-        with synthesis.rows(3, crew, (2,) * (len(shape) - 1)) as (blocks, values):
+        with synthesis.rows(3, executor, (2,) * (len(shape) - 1)) as (blocks, values):
             for rows in blocks:
                 found[rows] = values(rows)
     # The root of a weight that is zero to rounding is as large as the root of the rounding.
@@ -91,8 +91,12 @@ def test_spectrum_in_slabs_equals_numpys(shape, modes):
     axes = range(1, data.ndim)
     expected = np.fft.fftshift((np.abs(np.fft.fftn(data, axes=axes)) ** 2).mean(0))
     expected *= (0.5 / (2 * np.pi)) ** len(shape) / grid.points
-    crew, unit, found = Crew(modes, times=2), (1,) * (len(shape) - 1), np.full(shape, np.nan)
-    with slabs.power(grid, lambda i, rows: data[i][rows], 3, float, crew, unit) as spectrum:
+    executor, unit, found = (
+        Executor(modes, times=2),
+        (1,) * (len(shape) - 1),
+        np.full(shape, np.nan),
+    )
+    with slabs.power(grid, lambda i, rows: data[i][rows], 3, float, executor, unit) as spectrum:
         for box in boxes(whole(shape), (4,) * len(shape)):
             found[box] = spectrum(box)
     np.testing.assert_allclose(found, expected, rtol=1e-12)

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import fieldmill
-from fieldmill import ConfigError, places
+from fieldmill import ConfigError, machine, places
 from fieldmill.planning import memory, plans
 from fieldmill.slabs import job, limits
 from fieldmill.slabs.scratch import InStore
@@ -25,9 +25,9 @@ def config(field=TURNED, periodic=False, **tables):
 
 @pytest.fixture
 def tiny(monkeypatch):
-    """Turns a config into one whose workers have 90 kB to spare."""
+    """Turns a config into one whose workers have 90 kB for arrays."""
     monkeypatch.setattr(limits, "_BEFORE_PAUSING", 1)
-    return lambda given: given | {"cluster": {"memory": memory.PROCESS_BYTES + 90_000}}
+    return lambda given: given | {"cluster": {"memory": memory.PROCESS_BYTES + 135_000}}
 
 
 @pytest.mark.parametrize(
@@ -66,12 +66,12 @@ def test_slabs_store_what_memory_does(run, tiny, tmp_path, given):
     assert not (tmp_path / "cut.zarr/.scratch").exists()
 
 
-def test_resuming_makes_only_the_slabs_that_are_missing_or_damaged(run, tiny, tmp_path):
+def test_resuming_writes_only_the_objects_that_are_missing_or_damaged(run, tiny, tmp_path):
     path = tmp_path / "f.zarr"
     expected = run(tiny(config()), path).load()
     (path / "f/c/1/2/0/1").unlink()
     (path / "f/c/2/0/0/0").write_bytes(b"damaged")
-    kept = [*(path / "f/c/0").rglob("*"), path / "f/c/1/0/0/0", path / "f/c/2/2/0/0"]
+    kept = [*(path / "f/c/0").rglob("*"), path / "f/c/1/2/0/0", path / "f/c/2/2/0/0"]
     before = [file.stat().st_ino for file in kept]
     longer = run(tiny(config(ensemble={"size": 4})), path)
     xr.testing.assert_equal(longer.isel(realization=slice(3)), expected)
@@ -80,10 +80,23 @@ def test_resuming_makes_only_the_slabs_that_are_missing_or_damaged(run, tiny, tm
     np.testing.assert_allclose(mean, longer["f"].astype(float).mean("realization"))
 
 
-def test_one_object_can_be_made_in_this_process(tiny):
-    plan, box = fieldmill.plan(tiny(config())), (slice(6, 8), slice(0, 12), slice(16, 30))
-    (found,) = job.regions(plan, "f", 2, [box])
-    np.testing.assert_allclose(found, plan.realize(2)["f"][box], rtol=0, atol=1e-5)
+def test_some_objects_can_be_made_in_this_process(tiny):
+    plan, y = fieldmill.plan(tiny(config())), slice(0, 12)
+    wanted = [
+        (slice(3, 6), y, slice(0, 16)),
+        *((slice(z, z + 3), y, slice(16, 30)) for z in (3, 0)),
+    ]
+    for box, found in zip(wanted, job.regions(plan, "f", 2, wanted), strict=True):
+        np.testing.assert_allclose(found, plan.realize(2)["f"][box], rtol=0, atol=1e-5)
+
+
+def test_the_disk_that_counts_is_that_of_the_store_given_to_run(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(machine, "available_memory", lambda: 2**30)
+    monkeypatch.setattr(machine, "disk_size", lambda path: 0 if tmp_path in path.parents else 2**50)
+    monkeypatch.setattr("fieldmill.planning.certificate.certify", None)  # It must not come to that.
+    huge = config(grid={"shape": dict.fromkeys("xyz", 600)}, output={})
+    with pytest.raises(ConfigError, match="larger than the disk"):
+        run(huge, tmp_path / "f.zarr")
 
 
 @pytest.mark.parametrize("harm", [lambda data: b"", lambda data: data[:-1] + bytes([data[-1] ^ 1])])

@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from fieldmill_engine import bessel
+from fieldmill_engine import bessel, ledger
 from fieldmill_engine.grid import Array, fast_size, outer
 from fieldmill_engine.models.anisotropic import norm
 from fieldmill_engine.models.base import Model, ModelError, parameter, positive
-from fieldmill_engine.tabulation import SETTLED
+from fieldmill_engine.tabulation import SETTLED, TABLE
 
 _MOST_FREQUENCIES = 2**22
 
@@ -71,7 +71,12 @@ class Record(Model):
         # The rule makes Q periodic in time, and padding looks at lags beyond the grid's.
         while not self.grid.periodic[0] and size < 2 * np.abs(lags[0]).max():
             size *= 2
-        return self.transform(lags, size)
+        if self.grid.ndim > 1:
+            return self.transform(lags, size)
+        if size not in self._series:  # A long record is asked for a piece at a time.
+            self._series[size] = self.transform([np.arange(size // 2 + 1)], size)
+            ledger.claim(TABLE, kept=self._series[size].nbytes)
+        return self._series[size][np.minimum(lags[0] % size, -lags[0] % size)]
 
     def spectrum(self, wavenumbers: Sequence[Array]) -> Array:
         if self.grid.ndim > 1:  # At ω = 0 the field is coherent over any distance: a delta in κ.
@@ -99,6 +104,7 @@ class Record(Model):
 
     def transform(self, lags: Sequence[Array], size: int) -> Array:
         """Q by the trapezoid rule on `size` frequencies, a few places at a time."""
+        ledger.claim(TABLE, 64 * size)
         omega, power = self.power(size)
         distances, delays = self.separations(lags[1:])
         values = np.empty((len(distances), len(lags[0])))
@@ -121,6 +127,11 @@ class Record(Model):
             distances = distances / (2 * math.pi * (self.speed or 1))
         delays = sum(part * c.get(axis, 0) for part, axis in zip(parts, axes, strict=True))
         return distances.ravel(), np.ravel(delays) / (sum(v * v for v in c.values()) or 1)
+
+    @cached_property
+    def _series(self) -> dict[int, Array]:
+        """Q at one place from lag 0 on, by its number of frequencies."""
+        return {}
 
     @cached_property
     def _resolution(self) -> tuple[int, float]:

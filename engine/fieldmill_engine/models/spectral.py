@@ -43,6 +43,7 @@ def tabulate(
 
     def weights(lattice: Shape) -> Array:
         density = folding.at_modes(part or model.spectrum, grid, lattice, symmetry)
-        return density * math.prod(grid.wavenumber_steps(lattice))
+        density *= math.prod(grid.wavenumber_steps(lattice))
+        return density
 
-    return Tabulation(grid, weights, scale)
+    return Tabulation(grid, weights, scale, model.mirrored)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fieldmill.analysis import outputs, partial
+from fieldmill.analysis import outputs, partial, sizes
 from fieldmill.analysis.partial import Partial, merge
 from fieldmill.analysis.request import Domain, Request, Variable
 from fieldmill.errors import ConfigError
@@ -23,12 +23,6 @@ def check(spec: Spec) -> None:
 
 def stores_fields(spec: Spec) -> bool:
     return _options(spec).store_fields is not False
-
-
-def is_default(spec: Spec) -> bool:
-    """Whether the statistics are the moments and the plain spectrum, no more and no less."""
-    options = _options(spec)
-    return _estimators(spec) == set(_default(spec)) and not (options.window or options.detrend)
 
 
 def empty(spec: Spec) -> Partial:
@@ -50,15 +44,14 @@ def coordinates(spec: Spec) -> Coordinates:
 
 def partial_bytes(spec: Spec) -> int:
     """The size of one Partial."""
-    return partial.state_bytes(_request(spec))
+    return sizes.state_bytes(_request(spec))
 
 
-def scratch_bytes(spec: Spec, batch: int) -> int:
-    """The working memory for `batch` realizations at a time, beyond the copies for one FFT."""
+def scratch_bytes(spec: Spec, batch: int) -> tuple[int, int]:
+    """Beside the Partial: for updates of `batch` realizations, and for the results."""
     request = _request(spec)
-    queue = partial.queue_bytes(request, np.dtype(spec.output.dtype).itemsize)
-    plain = is_default(spec) or not _estimators(spec)
-    return queue + (0 if plain else partial.scratch_bytes(request, batch))
+    itemsize = np.dtype(spec.output.dtype).itemsize
+    return sizes.update_bytes(request, batch, itemsize), sizes.result_bytes(request)
 
 
 def _request(spec: Spec) -> Request:

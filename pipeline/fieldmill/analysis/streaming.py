@@ -18,7 +18,7 @@ from dask.core import flatten
 from dask.delayed import Delayed
 
 from fieldmill import machine
-from fieldmill.analysis import partial
+from fieldmill.analysis import partial, sizes
 from fieldmill.analysis.partial import Partial
 from fieldmill.analysis.request import Request
 from fieldmill.analysis.samples import Samples
@@ -122,8 +122,8 @@ def reduce(
         level = [task("merge", partial.merge, *pair) for pair in pairs] + odd
     root = Delayed(task("finish", finish, level[0]), graph)
 
-    need = partial.state_bytes(request) * 3 + partial.scratch_bytes(request, batch)
-    need += partial.queue_bytes(request, 8)
+    need = 3 * sizes.state_bytes(request)
+    need += max(sizes.update_bytes(request, batch, 8), sizes.result_bytes(request))
     need += 2 * row_bytes * step * (reads if chunked else 1)
     return _compute(root, counts, need, execution)
 

@@ -14,6 +14,7 @@ from fieldmill.planning.memory import PROCESS_BYTES
 
 _RECOUNT_SECONDS = 1
 _LATELY_SECONDS = 120
+_FRUITLESS_RESTARTS = 2
 
 
 class Crew:
@@ -35,6 +36,17 @@ class Crew:
 
     def lately_lost_one(self) -> bool:
         return time.monotonic() - self._lost < _LATELY_SECONDS
+
+    def forgive(self, restarts: int) -> None:
+        """Allow work to start again, unless it has done so too often with no progress between.
+
+        Dask gives up on a task that has seen a few workers die, whatever killed them.
+        """
+        if restarts > _FRUITLESS_RESTARTS:
+            raise RunError(
+                "workers keep dying before they finish a task. See their logs, and check that "
+                "they have the memory that `fieldmill plan` shows"
+            ) from None
 
     def muster(self) -> None:
         """Wait for a first worker. It takes a task to make an adaptive cluster start one."""

@@ -1,18 +1,20 @@
 """The certificate of a group of fields: how it is made, and how far that is from its model."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
+from fieldmill import machine
 from fieldmill.errors import ConfigError
-from fieldmill.planning import search
+from fieldmill.planning import memory, search
 from fieldmill.realizing import conditioning, fields, observations, trends, value_checks, values
 from fieldmill.realizing.fields import Group
 from fieldmill.specs.spec import DEFAULT_TOLERANCE, Spec
-from fieldmill.wording import by_axis
-from fieldmill_engine import nufft, weights, zondek
-from fieldmill_engine.dense_kriging import Unresolved
+from fieldmill.wording import by_axis, format_bytes
+from fieldmill_engine import ledger, nufft, weights, zondek
+from fieldmill_engine.dense_kriging import SYSTEM, Unresolved
 from fieldmill_engine.laws import Lognormal
 from fieldmill_engine.models import ModelError
 from fieldmill_engine.padding import Certified
@@ -116,25 +118,32 @@ def _method(found: Certificate) -> str:
     return f"{found.weights} on a lattice of {by_axis(found.lattice)}{form}"
 
 
-def certify(spec: Spec, names: Group, recipe: Recipe | None = None) -> dict[str, Certificate]:
-    """Certify a store's own `recipe`, or the cheapest that meets the spec's method."""
-    try:
+def certify(
+    spec: Spec, names: Group, recipe: Recipe | None = None
+) -> tuple[dict[str, Certificate], memory.Footprint]:
+    """Certify a store's own `recipe`, or the cheapest that meets the spec's method.
+
+    Also gives the memory that making these fields takes, some of which only shows on the way.
+    """
+    with refusals(names) as claimed:
         system = fields.system_of(spec, names)
+        for_variances = replace(claimed)
         value_checks.require_supported(spec, names, system)
         found = (
             search.evaluate(spec, names, system, recipe)
             if recipe
             else search.cheapest(spec, names, system)
         )
-        facts = {}
+        facts, kriging = {}, None
         if spec.fields[names[0]].observations:
             found, facts["kriging_error"] = _conditioned(spec, names, system, found, bool(recipe))
+            kriging = conditioning.solved(spec, names[0], system, found.recipe).claimed
         chosen = found.recipe
         if translated := values.translation(spec, names, system):
             facts["gaussian_error"] = weights.covariance_error(
                 translated.gaussian, chosen.lattice, translated.factorize(chosen)
             )
-        return {
+        certificates = {
             name: Certificate(
                 weights=chosen.weights,
                 lattice=dict(zip(spec.grid.shape, chosen.lattice, strict=True)),
@@ -148,8 +157,25 @@ def certify(spec: Spec, names: Group, recipe: Recipe | None = None) -> dict[str,
             )
             for name, target in zip(names, system.targets, strict=True)
         }
+    # Only an embedding makes a worker tabulate all that the certificate did.
+    tables = claimed if chosen.weights == "embedding" else for_variances
+    return certificates, memory.footprint(spec, names, chosen, system.mirrored, tables, kriging)
+
+
+@contextmanager
+def refusals(names: Group) -> Iterator[ledger.Ledger]:
+    """Hold the engine to this machine's memory, and word what it raises as a `ConfigError`."""
+    try:
+        with ledger.opened(machine.available_memory()) as claimed:
+            yield claimed
     except ModelError as error:
         raise ConfigError(f"{search.label(names)}: {error}.") from None
+    except ledger.Overdrawn as error:
+        fix = "thin the observations" if error.what == SYSTEM else "set grid.periodic = true"
+        raise ConfigError(
+            f"{search.label(names)}: {error.what} needs {format_bytes(error.need)} of memory, and "
+            f"{format_bytes(error.room)} is available. Reduce grid.shape, or {fix}."
+        ) from None
 
 
 def _conditioned(
@@ -166,8 +192,6 @@ def _conditioned(
             if closer.recipe == found.recipe or closer.error > max(found.error, tolerance):
                 continue
             found = closer
-        need, key = conditioning.peak_bytes(spec, name, found.recipe), f"fields.{name}.observations"
-        value_checks.require_memory(key, need, "Thin them, or reduce grid.shape")
         try:
             gap = conditioning.solved(spec, name, system, found.recipe).error()
         except Unresolved as problem:

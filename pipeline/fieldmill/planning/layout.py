@@ -20,6 +20,7 @@ _LARGEST_CHUNK_BYTES = 16 * 2**20
 _MOST_PER_CHUNK = 1024
 _BLOSC_BYTES = 2**31 - 2**10
 _INDEX_ENTRY_BYTES = 16
+_READ_AT_ONCE = 10
 _AXIS_OF = {name: axis for axis, name in WAVENUMBER_NAMES.items()}
 
 
@@ -114,6 +115,20 @@ class Layout:
     def in_flight_bytes(self) -> int:
         """What a task holds of one field's values at a time."""
         return self.step * self.points * self.itemsize
+
+    @property
+    def writing_bytes(self) -> int:
+        """The copies made to write an object. Plain values need one at most, to gather them."""
+        edges = any(n % c for n, c in zip(self.shape, self.object_shape, strict=True))
+        coded = edges or self.shards or self.compression != "none"
+        size = math.prod(self.object_shape) * self.itemsize
+        return 5 * size // 2 if coded else size * (self.object_shape[1:] != self.shape[1:])
+
+    @property
+    def reading_bytes(self) -> int:
+        """The copies that Zarr makes of the objects that it reads at once, when a run resumes."""
+        size = math.prod(self.object_shape) * self.itemsize
+        return min(2 * _READ_AT_ONCE * size, 2 * self.in_flight_bytes)
 
 
 def stored_fields(spec: Spec) -> list[str]:

@@ -17,7 +17,7 @@ from fieldmill.realizing.fields import Group
 from fieldmill.slabs import certifying, job, limits
 from fieldmill.specs.spec import Spec
 from fieldmill.wording import by_axis, format_bytes
-from fieldmill_engine.grid import Array
+from fieldmill_engine.grid import Array, Shape
 from fieldmill_engine.target import Target
 from fieldmill_engine.threads import using
 from fieldmill_engine.weights import Recipe
@@ -31,6 +31,7 @@ class Plan:
     fields: dict[str, Certificate]
     """For each field: `weights`, `lattice`, `covariance_error` and `variance`."""
     _layout: layout.Layout = field(repr=False)
+    _footprint: memory.Footprint = field(repr=False)
     _room: int | None = field(default=None, repr=False)
     """The bytes of a step, if the fields are made in slabs."""
 
@@ -51,7 +52,7 @@ class Plan:
 
     @property
     def tasks(self) -> int:
-        return self._slab_costs[0] if self._room else self._layout.tasks
+        return self._slab_costs.tasks if self._room else self._layout.tasks
 
     @property
     def store_bytes(self) -> int:
@@ -61,13 +62,13 @@ class Plan:
     def memory_bytes(self) -> int:
         """The projected peak of one single-threaded worker of `run`."""
         if self._room:
-            return memory.PROCESS_BYTES + self._room
-        return memory.worker_bytes(self.spec, self._recipes, self._layout)
+            return memory.process_bytes(self.spec, self._slab_costs.step_bytes)
+        return memory.worker_bytes(self.spec, self._footprint, self._layout)
 
     @property
     def scratch_bytes(self) -> int:
         """The space that slabs take beside the store during a run. It is 0 without slabs."""
-        return self._slab_costs[1] if self._room else 0
+        return self._slab_costs.scratch_bytes if self._room else 0
 
     def realize(self, i: int, *, threads: int = 1) -> dict[str, Array]:
         """Make realization `i` in this process. It need not be below `ensemble.size`.
@@ -136,7 +137,7 @@ class Plan:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle without the weights, which are large and can be computed again."""
-        return Plan, (self.spec, self.fields, self._layout, self._room)
+        return Plan, (self.spec, self.fields, self._layout, self._footprint, self._room)
 
     @property
     def _records(self) -> dict[str, dict[str, Any]]:
@@ -145,11 +146,11 @@ class Plan:
 
     @property
     def _recipes(self) -> dict[Group, Recipe]:
-        return _recipes(self.spec, self._records)
+        return recipes_of(self.spec, self._records)
 
     @cached_property
     def _makers(self) -> dict[Group, realization.Maker]:
-        certifying.require_memory(self.spec, memory.working_lattices(self._recipes), or_slabs=False)
+        require_memory(self, or_slabs=False)
         return realization.makers(self.spec, self._recipes)
 
     @cached_property
@@ -158,7 +159,7 @@ class Plan:
         return {name: fields.system_of(self.spec, (name,)).targets[0] for name in self.fields}
 
     @cached_property
-    def _slab_costs(self) -> tuple[int, int]:
+    def _slab_costs(self) -> job.Costs:
         return job.costs(self, self._room or 0)
 
 
@@ -181,12 +182,14 @@ def make_plan(
     ensemble.check(spec)
     if not records:  # A store can be checked without the library that made it.
         realization.library(spec)
-    recipes = _recipes(spec, records) if records else {}
-    found: dict[str, Certificate] = {}
-    for names in fields.groups(spec):
-        found |= certificate.certify(spec, names, recipes.get(names))
-    made = Plan(spec, {name: found[name] for name in spec.fields}, layout.of(spec, stored))
-    certifying.require_memory(spec, memory.working_lattices(made._recipes))
+    recipes = recipes_of(spec, records) if records else {}
+    groups = [certificate.certify(spec, names, recipes.get(names)) for names in fields.groups(spec)]
+    found = {name: each for certificates, _ in groups for name, each in certificates.items()}
+    footprint = memory.together(each for _, each in groups)
+    made = Plan(
+        spec, {name: found[name] for name in spec.fields}, layout.of(spec, stored), footprint
+    )
+    require_memory(made, or_slabs=True)
     made = fitted(made, limits.budget(spec))
     if spec.cluster and spec.cluster.memory and made.memory_bytes > spec.cluster.memory:
         raise ConfigError(
@@ -196,26 +199,33 @@ def make_plan(
     return made
 
 
+def require_memory(plan: Plan, or_slabs: bool) -> None:
+    """Refuse a plan of which this machine cannot make one realization."""
+    lattices = [(len(names), recipe.lattice) for names, recipe in plan._recipes.items()]
+    need = memory.realization_bytes(plan.spec, plan._footprint)
+    certifying.require_memory(plan.spec, lattices, need, or_slabs)
+
+
 def fitted(plan: Plan, limit: int) -> Plan:
     """For workers of `limit` bytes: in slabs if it is too large for them and slabs can help."""
-    whole = replace(plan, _room=None)
-    room = _slab_room(plan, limit) if whole.memory_bytes > limit else None
-    return replace(plan, _room=room) if isinstance(room, int) else whole
+    whole, question = replace(plan, _room=None), (plan.spec, _lattices(plan), plan._layout, limit)
+    if whole.memory_bytes <= limit or limits.obstacle(*question):
+        return whole
+    return replace(plan, _room=limits.room(*question))
 
 
 def smaller(plan: Plan, limit: int) -> str:
     """How to mend a plan that is too large for workers of `limit` bytes."""
     chunked = plan._layout.object_shape[0] > 1 and "realization" in plan.spec.output.chunks
-    room = _slab_room(plan, limit)
-    slabs = f" Slabs would need {room}." if isinstance(room, str) else ""
+    obstacle = limits.obstacle(plan.spec, _lattices(plan), plan._layout, limit)
+    slabs = f" Slabs would need {obstacle}." if obstacle else ""
     return f"Or reduce grid.shape{' or output.chunks.realization' if chunked else ''}.{slabs}"
 
 
-def _slab_room(plan: Plan, limit: int) -> int | str:
-    lattices = [recipe.lattice for recipe in plan._recipes.values()]
-    return limits.room(plan.spec, lattices, plan._layout, limit)
+def _lattices(plan: Plan) -> list[Shape]:
+    return [recipe.lattice for recipe in plan._recipes.values()]
 
 
-def _recipes(spec: Spec, records: Mapping[str, Any]) -> dict[Group, Recipe]:
+def recipes_of(spec: Spec, records: Mapping[str, Any]) -> dict[Group, Recipe]:
     groups = fields.groups(spec)
     return {names: certificate.recipe_of(records[names[0]], spec.grid.shape) for names in groups}

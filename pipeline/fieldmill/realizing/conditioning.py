@@ -15,9 +15,9 @@ from fieldmill.realizing import observations, trends, values
 from fieldmill.realizing.trends import Window
 from fieldmill.specs.record import fingerprint
 from fieldmill.specs.spec import DEFAULT_TOLERANCE, Spec
-from fieldmill_engine import weights
-from fieldmill_engine.dense_kriging import Data, DenseKriging, has_fractional_lags
-from fieldmill_engine.grid import Array, Grid, half_shape
+from fieldmill_engine import ledger, weights
+from fieldmill_engine.dense_kriging import SYSTEM, Data, DenseKriging, has_fractional_lags
+from fieldmill_engine.grid import Array, Grid
 from fieldmill_engine.target import System, Target
 from fieldmill_engine.weights import Recipe
 
@@ -41,11 +41,13 @@ class Conditioner:
         self._stream = noise.stream(spec.ensemble.seed, f"{name}/observations")
         aim, dtype = (spec.method.tolerance or DEFAULT_TOLERANCE), np.dtype(spec.output.dtype)
         data, grid, self._mean = self._data, system.grid, None
-        if len(data.values) * grid.points <= _DIRECT_TERMS:
-            indices = [np.arange(n) for n in grid.shape]
-            self._mean = DenseKriging(self._target, data).mean(indices).astype(dtype)
-            data = replace(data, values=np.zeros_like(data.values))
-        self._kriging = Kriging(self._target, recipe.lattice, self._power(), data, aim, dtype)
+        with ledger.opened() as self.claimed:
+            if len(data.values) * grid.points <= _DIRECT_TERMS:
+                ledger.claim(SYSTEM, 16 * grid.points, dtype.itemsize * grid.points)
+                indices = [np.arange(n) for n in grid.shape]
+                self._mean = DenseKriging(self._target, data).mean(indices).astype(dtype)
+                data = replace(data, values=np.zeros_like(data.values))
+            self._kriging = Kriging(self._target, recipe.lattice, self._power(), data, aim, dtype)
 
     def condition(self, field: Array, draw: int, sign: int) -> None:
         """In place, for the Gaussian field that is `sign` times that of noise number `draw`."""
@@ -121,23 +123,6 @@ def _probes(grid: Grid, data: Data) -> Array:
     near = near + random.uniform(-1, 1, size) * random.uniform(0, 6, (size[0], 1))
     nodes = np.r_[corners, near, random.uniform(0, 1, size) * last]
     return np.unique(np.clip(np.rint(nodes), 0, last).astype(np.int64), axis=0)
-
-
-def peak_bytes(spec: Spec, name: str, recipe: Recipe) -> int:
-    """An upper bound for solving the system, keeping it, and conditioning one realization."""
-    given = spec.fields[name].observations
-    if given is None:
-        return 0
-    count = len(given.file.arrays["value"])
-    between = int((~observations.of(spec, name).data.on_nodes).sum())
-    # The lattice's weights and covariance, or in their place the arrays of a convolution.
-    total = 28 * 2 * math.prod(half_shape(recipe.lattice)) + 13 * count**2 + 2**23
-    if between:
-        from fieldmill_engine import stencils
-
-        total += stencils.peak_bytes(tuple(spec.grid.shape.values()), recipe.lattice, between)
-        total += 100 * between**2  # Should all of them form one cluster.
-    return total
 
 
 class Reference:

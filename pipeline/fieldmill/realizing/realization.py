@@ -1,5 +1,6 @@
 """Making a group of fields from its recipe, and keeping that ready on a worker."""
 
+import gc
 import math
 import threading
 from collections.abc import Mapping
@@ -19,8 +20,7 @@ from fieldmill_engine.weights import Recipe
 
 _CACHED_POINTS = 2**26
 _CACHED_ENSEMBLES = 16
-_LAW_BYTES = 40 * 2**20  # The quadrature of a correlation map.
-_CHUNK_BYTES = 16 * 2**20
+_LARGE_POINTS = 2**20
 
 
 class Maker:
@@ -75,8 +75,7 @@ class Maker:
         made = self._gaussian(span)
         if self._conditioner:
             for number, field in zip(span, made[0], strict=True):
-                draw, mirrored = divmod(number, 2) if self._antithetic else (number, 0)
-                self._conditioner.condition(field, draw, -1 if mirrored else 1)
+                self._conditioner.condition(field, *draw_of(number, self._antithetic))
         for stages, block in zip(self._values.values(), made, strict=True):
             stages.deliver(block)
         if self._conditioner:
@@ -86,13 +85,17 @@ class Maker:
     def _gaussian(self, span: range) -> list[Array]:
         if not self._antithetic:
             return self._made.realize(span.start, span.stop)
-        # Pair j is draw j and its negative.
-        numbers = np.arange(len(span)) + span.start % 2
-        drawn = self._made.realize(span.start // 2, (span.stop + 1) // 2)
-        made = [each[numbers // 2] for each in drawn] if len(span) > 1 else drawn
+        draws, signs = np.transpose([draw_of(number, True) for number in span])
+        drawn = self._made.realize(int(draws[0]), int(draws[-1]) + 1)
+        made = [each[draws - draws[0]] for each in drawn] if len(span) > 1 else drawn
         for each in made:
-            each[1 - span.start % 2 :: 2] *= -1
+            each[int(signs[0] > 0) :: 2] *= -1
         return made
+
+
+def draw_of(number: int, antithetic: bool | None) -> tuple[int, int]:
+    """The draw that a realization is made from, and its sign. Pair j is draw j and its negative."""
+    return (number // 2, 1 - 2 * (number % 2)) if antithetic else (number, 1)
 
 
 def library(spec: Spec) -> Literal["scipy", "fftw"]:
@@ -103,30 +106,17 @@ def library(spec: Spec) -> Literal["scipy", "fftw"]:
     return spec.method.fft or "scipy"
 
 
-def extra_bytes(spec: Spec, names: Group, recipe: Recipe) -> int:
-    """An upper bound on the memory that the stages after the crop need."""
-    points, total = math.prod(spec.grid.shape.values()), 0
-    for name in names:
-        field = spec.fields[name]
-        total += conditioning.peak_bytes(spec, name, recipe)
-        if field.trend:  # The trend in float64, and the terms that it is summed from.
-            total += 4 * 8 * points
-            total += 3 * field.trend.file.arrays["values"].nbytes if field.trend.file else 0
-        if field.marginal or field.transform:
-            total += _LAW_BYTES * len(names)
-        if field.marginal:  # The squares of the factor, which are summed to scale it.
-            total += 12 * math.prod(recipe.lattice)
-        if spec.ensemble.antithetic:  # Draws wait beside their pairs. Small ones come in chunks.
-            total += max(points * np.dtype(spec.output.dtype).itemsize, _CHUNK_BYTES)
-    return total
-
-
 _cache: dict[str, tuple[int, dict[Group, Maker]]] = {}
 _cache_lock = threading.Lock()
 
 
 def makers(spec: Spec, recipes: Mapping[Group, Recipe]) -> dict[Group, Maker]:
-    return {names: Maker(spec, names, recipe) for names, recipe in recipes.items()}
+    made = {}
+    for names, recipe in recipes.items():
+        made[names] = Maker(spec, names, recipe)
+        if math.prod(recipe.lattice) > _LARGE_POINTS:
+            gc.collect()  # A model and its tables may refer to each other.
+    return made
 
 
 def cached_makers(spec: Spec, recipes: Mapping[Group, Recipe]) -> dict[Group, Maker]:

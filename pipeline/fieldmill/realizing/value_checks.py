@@ -66,19 +66,15 @@ def _unsupported(spec: Spec, name: str, key: str, system: System) -> str | None:
     return None
 
 
-def require_memory(key: str, need: int, fix: str) -> None:
-    """For the stages that hold a whole lattice, and so cannot work in slabs."""
-    if need > (have := machine.available_memory()):
-        raise ConfigError(
-            f"{key}: may need {format_bytes(need)} of memory, and "
-            f"{format_bytes(have)} is available. {fix}."
-        )
-
-
 def require_room_to_certify(names: Group, translated: Translation, lattice: Shape) -> None:
-    name = next(name for name, law in zip(names, translated.laws, strict=True) if law)
-    fix = "Reduce grid.shape, or state the Gaussian field with `transform`"
-    require_memory(f"fields.{name}.marginal", translated.peak_bytes(lattice), fix)
+    """A marginal's certificate holds a whole lattice, and so cannot work in slabs."""
+    if (need := translated.peak_bytes(lattice)) > (have := machine.available_memory()):
+        name = next(name for name, law in zip(names, translated.laws, strict=True) if law)
+        raise ConfigError(
+            f"fields.{name}.marginal: may need {format_bytes(need)} of memory, and "
+            f"{format_bytes(have)} is available. Reduce grid.shape, or state the Gaussian field "
+            "with `transform`."
+        )
 
 
 def require_reachable(names: Group, translated: Translation, tolerance: float) -> None:

@@ -15,6 +15,8 @@ WORKER_ENVIRONMENT = {
     # every chunk.
     "MALLOC_MMAP_THRESHOLD_": str(24 * 2**20),
     "MALLOC_TRIM_THRESHOLD_": str(64 * 2**20),
+    # Each of Zarr's threads would otherwise keep that much in a heap of its own.
+    "MALLOC_ARENA_MAX": "1",
     **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"),
 }
 
@@ -68,7 +70,9 @@ def interrupts_not_inherited() -> Iterator[None]:
     if sys.platform == "win32":
         yield
         return
-    resource_tracker.ensure_running()  # Starting it later would clear the mask.
+    # It frees the lock that Blosc leaves in a stopped worker, and need not say so.
+    with environment({"PYTHONWARNINGS": "ignore:resource_tracker"}):
+        resource_tracker.ensure_running()  # Starting it later would clear the mask.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield

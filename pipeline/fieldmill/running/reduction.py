@@ -30,7 +30,6 @@ from fieldmill.places import Place
 SAVE_SECONDS = 20.0
 _SAVE_SECONDS_AFTER_A_LOSS = 1.0
 _POLL_SECONDS = 0.25
-_FRUITLESS_RESTARTS = 2
 
 
 def reduce_spans(
@@ -58,14 +57,9 @@ def reduce_spans(
                     told = done
             return tree.close(finish)
         except KilledWorker:
-            # Dask gives up on a task that has seen a few workers die, whatever killed them.
             restarts = restarts + 1 if tree.checkpoint == checkpoint else 0
             checkpoint = tree.checkpoint
-            if restarts > _FRUITLESS_RESTARTS:
-                raise RunError(
-                    "workers keep dying before they finish a task. See their logs, and check that "
-                    "they have the memory that `fieldmill plan` shows"
-                ) from None
+            crew.forgive(restarts)
         finally:
             tree.release()
 

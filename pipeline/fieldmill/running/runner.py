@@ -24,7 +24,7 @@ from fieldmill.progress import log, reporting
 from fieldmill.realizing import realization
 from fieldmill.running import preflight, tasks
 from fieldmill.running.reduction import reduce_spans
-from fieldmill.slabs import crews, job
+from fieldmill.slabs import executors, job
 from fieldmill.specs.cluster_spec import ClusterSpec
 from fieldmill.specs.spec import Spec
 from fieldmill.stores import state, store
@@ -101,6 +101,8 @@ def build(
         earlier.require_match(spec, _OTHER_STORE)
         if earlier.fulfils(spec):
             return False
+    # What a plan needs depends on where it is stored.
+    spec = spec.model_copy(update={"output": spec.output.model_copy(update={"store": str(place)})})
     plan = (
         make_plan(spec, earlier.attrs["certificates"], earlier.layout)
         if earlier
@@ -152,10 +154,10 @@ def _fill(
     verb = "Building" if not earlier else "Extending" if size > earlier.layout.size else "Resuming"
     title = f"{verb} {place} on {counted(workers, 'worker')}"
     if plan._room:
-        total, _ = job.costs(plan, plan._room, earlier is not None)
+        total = plan._slab_costs.tasks + (plan._slab_costs.checks if earlier else 0)
         names = [*plan.fields, *(f"stats/{name}" for name in ensemble.arrays(plan.spec))]
         with reporting(f"{title}, in slabs", total, progress, "tasks") as advance:
-            steps = crews.Cluster(plan._room, crew, place / store.SCRATCH, guard, advance)
+            steps = executors.Cluster(plan._room, crew, place / store.SCRATCH, guard, advance)
             job.fill(plan, steps, store.open_arrays(place, plan, names), earlier is not None, size)
             if steps.done < total:  # What an earlier run had finished.
                 advance(total - steps.done)

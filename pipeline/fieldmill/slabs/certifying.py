@@ -7,7 +7,7 @@ from fieldmill import machine
 from fieldmill.errors import ConfigError
 from fieldmill.planning import layout, memory
 from fieldmill.slabs import limits
-from fieldmill.slabs.crews import Alone
+from fieldmill.slabs.executors import Alone
 from fieldmill.specs.spec import Spec
 from fieldmill.wording import format_bytes, times
 from fieldmill_engine import folding, padding, slabs
@@ -24,40 +24,47 @@ _GROWTH = 4  # How far the search for a lattice may go in slabs, where every tri
 
 def certify(spec: Spec, system: System, recipe: Recipe) -> Certified:
     lattices = [(len(system.targets), recipe.lattice)]
-    if memory.synthesis_bytes(lattices, spec.output.dtype) + memory.PROCESS_BYTES > _limit(spec):
-        room = _room(spec, lattices)
-        if isinstance(room, int):
-            threads = min(machine.available_cores(), room // slabs.least_room(recipe.lattice, ()))
-            crew = Alone(room // threads, threads)
-            return Certified(recipe, slabs.covariance_error(system.targets[0], recipe, crew))
-    return padding.certify(system, recipe)
+    need = memory.process_bytes(spec, memory.certificate_bytes(lattices, spec.output.dtype))
+    if need <= _limit(spec) or _obstacle(spec, lattices):
+        return padding.certify(system, recipe)
+    room = limits.room(spec, [recipe.lattice], layout.of(spec), _limit(spec))
+    threads = min(machine.available_cores(), room // slabs.least_room(recipe.lattice))
+    executor = Alone(room // threads, threads)
+    return Certified(recipe, slabs.covariance_error(system.targets[0], recipe, executor))
 
 
 def most_points(spec: Spec, count: int, start: Shape) -> int:
     """The largest lattice that a search from `start` can afford."""
-    per_point = memory.synthesis_bytes([(count, start)], spec.output.dtype) / math.prod(start)
+    per_point = memory.certificate_bytes([(count, start)], spec.output.dtype) / math.prod(start)
     points, grown = int(machine.available_memory() / per_point), _GROWTH * math.prod(start)
-    if points < grown and isinstance(_room(spec, [(count, tuple(2 * m for m in start))]), int):
+    if points < grown and not _obstacle(spec, [(count, tuple(2 * m for m in start))]):
         return grown
     return points
 
 
-def require_memory(spec: Spec, lattices: Lattices, or_slabs: bool = True) -> None:
-    """Refuse, by arithmetic alone, lattices on which this machine cannot work at all."""
-    need, have = memory.synthesis_bytes(lattices, spec.output.dtype), machine.available_memory()
-    if need <= have:
+def require_memory(
+    spec: Spec, lattices: Lattices, need: int | None = None, or_slabs: bool = True
+) -> None:
+    """Refuse, by arithmetic alone, lattices on which this machine cannot work at all.
+
+    The `need` is by default that of their certificate.
+    """
+    need = need or memory.certificate_bytes(lattices, spec.output.dtype)
+    if need <= (have := machine.available_memory()):
         return
-    largest, room = max((lattice for _, lattice in lattices), key=math.prod), None
-    if or_slabs and isinstance(room := _room(spec, lattices), int):
+    obstacle = _obstacle(spec, lattices) if or_slabs else None
+    if or_slabs and not obstacle:
         _require_disk(spec)
         return
+    largest = max((lattice for _, lattice in lattices), key=math.prod)
     padded = largest != tuple(spec.grid.shape.values())
     other = "method.lattice" if spec.method.lattice else "raise method.tolerance"
     raise ConfigError(
         f"grid.shape = {spec.grid.shape}: one realization on a lattice of "
         f"{times(largest)} needs {format_bytes(need)} of memory, and "
-        f"{format_bytes(have)} is available. {f'Slabs would need {room}. ' if room else ''}"
-        f"Reduce grid.shape{f', or {other}' if padded else ''}."
+        f"{format_bytes(have)} is available. "
+        + (f"Slabs would need {obstacle}. " if obstacle else "")
+        + f"Reduce grid.shape{f', or {other}' if padded else ''}."
     )
 
 
@@ -79,8 +86,8 @@ def _limit(spec: Spec) -> int:
     return min(limits.budget(spec), machine.available_memory())
 
 
-def _room(spec: Spec, lattices: Lattices) -> int | str:
+def _obstacle(spec: Spec, lattices: Lattices) -> str | None:
     sizes, free = [lattice for _, lattice in lattices], machine.free_temporary()
     if (need := 8 * max(math.prod(folding.corner(each)) for each in sizes)) > free:
         return f"{format_bytes(need)} of temporary files, where TMPDIR has {format_bytes(free)}"
-    return limits.room(spec, sizes, layout.of(spec), _limit(spec))
+    return limits.obstacle(spec, sizes, layout.of(spec), _limit(spec))

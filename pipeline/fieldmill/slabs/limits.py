@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 MOMENTS = ("mean", "variance", "skewness", "kurtosis")
 
-_USUAL_ROOM = 2**29  # Larger slabs are no faster, and leave fewer tasks to share out.
+_USUAL_ROOM = 384 * 2**20  # Larger slabs are no faster, and leave fewer tasks to share out.
 _BEFORE_PAUSING = 0.8  # Dask pauses a worker beyond this share of its limit.
 _MOMENT_BYTES = 56  # For each point of an object: four sums, and the copies of a read and a write.
 
@@ -69,21 +69,34 @@ def _job_obstacle(spec: Spec, layout: "Layout") -> str | None:
     return None
 
 
+def object_bytes(spec: Spec, layout: "Layout") -> int:
+    """Of the steps that take one stored object: to check it, or for its statistics."""
+    each = _MOMENT_BYTES if ensemble.arrays(spec) else 4 * layout.itemsize
+    return each * math.prod(layout.object_shape[1:])
+
+
 def _least_room(spec: Spec, lattices: Sequence[Shape], layout: "Layout") -> int:
-    piece = layout.object_shape[1:]
-    statistics = _MOMENT_BYTES * math.prod(piece) if ensemble.arrays(spec) else 0
-    return max(statistics, *(slabs.least_room(lattice, piece[:-1]) for lattice in lattices))
+    least = (slabs.least_room(m, layout.object_shape[1:-1], layout.itemsize) for m in lattices)
+    return max(object_bytes(spec, layout), *least)
 
 
-def room(spec: Spec, lattices: Sequence[Shape], layout: "Layout", limit: int) -> int | str:
-    """The bytes of one step in a process of `limit` bytes, or else what slabs would need."""
-    if obstacle := _field_obstacle(spec) or _job_obstacle(spec, layout):
-        return obstacle
-    least = _least_room(spec, lattices, layout)
-    free = int(_BEFORE_PAUSING * limit) - memory.PROCESS_BYTES
-    if least > free:
-        wanted = format_bytes((least + memory.PROCESS_BYTES) / _BEFORE_PAUSING)
-        pieces = "shards" if layout.shards else "chunks"
-        thin = all(slabs.least_room(each, ()) <= free for each in lattices)
-        return f"{wanted} of memory{f', or smaller output.{pieces}' if thin else ''}"
-    return min(free, max(least, _USUAL_ROOM))
+def _most_room(spec: Spec, limit: int) -> int:
+    return memory.room_within(spec, int(_BEFORE_PAUSING * limit))
+
+
+def obstacle(spec: Spec, lattices: Sequence[Shape], layout: "Layout", limit: int) -> str | None:
+    """What slabs would need, if they cannot make this ensemble in processes of `limit` bytes."""
+    if found := _field_obstacle(spec) or _job_obstacle(spec, layout):
+        return found
+    least, most = _least_room(spec, lattices, layout), _most_room(spec, limit)
+    if least <= most:
+        return None
+    wanted = format_bytes(memory.process_bytes(spec, least) / _BEFORE_PAUSING)
+    pieces = "shards" if layout.shards else "chunks"
+    thin = all(slabs.least_room(each) <= most for each in lattices)
+    return f"{wanted} of memory{f', or smaller output.{pieces}' if thin else ''}"
+
+
+def room(spec: Spec, lattices: Sequence[Shape], layout: "Layout", limit: int) -> int:
+    """The bytes of one step, where there is no `obstacle`."""
+    return min(_most_room(spec, limit), max(_least_room(spec, lattices, layout), _USUAL_ROOM))

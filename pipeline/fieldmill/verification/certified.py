@@ -5,10 +5,9 @@ import math
 import numpy as np
 from scipy import fft
 
-from fieldmill.planning import memory
+from fieldmill.planning import certificate
 from fieldmill.planning.certificate import Certificate
 from fieldmill.realizing import fields, values
-from fieldmill.slabs import certifying
 from fieldmill.specs.spec import Spec
 from fieldmill.verification.geometry import Geometry, Patch, Scattered
 from fieldmill.verification.hypothesis import Hypothesis, Law
@@ -51,23 +50,23 @@ def hypothesis_of(subject: Subject, geometry: Geometry) -> Hypothesis:
         for name, found in plan.fields.items():
             laws[name] = Law(None, _error(found), waves=found.waves, unknown=subject.unknown)
     for names, recipe in {} if subject.unknown else plan._recipes.items():
-        system = values.gaussian_system(plan.spec, names)
-        if not plan._room and any(target.spectral for target in system.targets):
-            # Their covariance may be tabulated on the whole lattice.
-            lattices = memory.working_lattices({names: recipe})
-            certifying.require_memory(plan.spec, lattices, or_slabs=False)
-        for name, target in zip(names, system.targets, strict=True):
-            found, field = plan.fields[name], plan.spec.fields[name]
-            exact = None if field.observations else _from_weights(target, recipe, geometry)
-            if exact is None:
-                covariance, error = from_model(target, geometry) / target.variance, _error(found)
-            else:  # Under a marginal, synthesis scales the weights to a variance of exactly 1.
-                total = geometry.diagonal(exact).real if field.marginal else target.variance
-                covariance, error = exact / total, 0.0
-            bias = 2 * (found.kriging_error or 0)
-            laws[name] = Law(covariance, error, _error(found), recipe.waves, bias)
-        for (j, k), entry in system.crosses:
-            crosses[names[j], names[k]] = from_model(entry, geometry) / system.scale(j, k)
+        with certificate.refusals(names):
+            system = values.gaussian_system(plan.spec, names)
+            for name, target in zip(names, system.targets, strict=True):
+                found, field = plan.fields[name], plan.spec.fields[name]
+                exact = None if field.observations else _from_weights(target, recipe, geometry)
+                if exact is None:
+                    covariance, error = (
+                        from_model(target, geometry) / target.variance,
+                        _error(found),
+                    )
+                else:  # Under a marginal, synthesis scales the weights to a variance of exactly 1.
+                    total = geometry.diagonal(exact).real if field.marginal else target.variance
+                    covariance, error = exact / total, 0.0
+                bias = 2 * (found.kriging_error or 0)
+                laws[name] = Law(covariance, error, _error(found), recipe.waves, bias)
+            for (j, k), entry in system.crosses:
+                crosses[names[j], names[k]] = from_model(entry, geometry) / system.scale(j, k)
     ordered = {name: laws[name] for name in plan.fields}
     return Hypothesis(geometry, ordered, crosses, fields.grid_of(plan.spec).complex)
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from fieldmill import machine
 from fieldmill.errors import ConfigError
-from fieldmill.planning import certificate, memory
+from fieldmill.planning import certificate, plans
 from fieldmill.planning.layout import split
 from fieldmill.realizing import conditioning, values
 from fieldmill.realizing.fields import Group
-from fieldmill.slabs import certifying, job
+from fieldmill.slabs import job
 from fieldmill.stores.state import NOISE_VERSION, State
 from fieldmill.verification.checks import Check, Skipped, judged
 from fieldmill.verification.integrity import Survey, moment_maps
@@ -42,7 +42,7 @@ def require_maker(state: State, subject: Subject) -> None:
             raise Skipped(f"slabs need {format_bytes(plan.scratch_bytes)} in TMPDIR")
         return
     try:
-        certifying.require_memory(plan.spec, memory.working_lattices(plan._recipes), or_slabs=False)
+        plans.require_memory(plan, or_slabs=False)
     except ConfigError:
         raise Skipped("one realization does not fit in this machine's memory") from None
 
@@ -63,7 +63,7 @@ def of_certificate(subject: Subject, names: Group, recipe: Recipe) -> Check:
     if subject.plan._room or len(names) * math.prod(recipe.lattice) > _LARGEST_LATTICE:
         raise Skipped("so large a lattice would cost as much as planning it again")
     try:
-        computed = certificate.certify(subject.plan.spec, names, recipe)
+        computed, _ = certificate.certify(subject.plan.spec, names, recipe)
     except ConfigError as refusal:
         raise Skipped(f"it cannot be computed here: {refusal}") from None
     faults = []

@@ -87,10 +87,14 @@ def of(state: State, given: Spec | None) -> Subject:
     certificates = {name: _certificate(each) for name, each in state.attrs["certificates"].items()}
     recorded = state.attrs["config"]["fields"]
     conditioned = tuple(name for name in recorded if "observations" in recorded[name])
-    plan = Plan(_with_an_fft(spec), certificates, state.layout)
-    need = memory.synthesis_bytes(memory.working_lattices(plan._recipes), spec.output.dtype)
+    recipes = plans.recipes_of(spec, state.attrs["certificates"])
+    footprint = memory.together(memory.footprint(spec, *each) for each in recipes.items())
+    plan = Plan(_with_an_fft(spec), certificates, state.layout, footprint)
     limit = min(machine.available_memory(), _MOST_BYTES)
-    if not unknown and memory.PROCESS_BYTES + need > limit:
+    if (
+        not unknown
+        and memory.process_bytes(spec, memory.realization_bytes(spec, footprint)) > limit
+    ):
         plan = plans.fitted(plan, limit)
     return Subject(plan, unknown, conditioned)
 

@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 import fieldmill
+from fieldmill.planning import memory
 from fieldmill.realizing import conditioning, realization
 from fieldmill.stores import state
 from fieldmill_engine.kriging import Kriging
@@ -286,7 +287,7 @@ def test_the_projected_memory_bounds_what_conditioning_adds(shape, count, monkey
         tracemalloc.stop()
         return found
 
-    assert 0 < peak(plan.spec) - peak(plain) < realization.extra_bytes(plan.spec, names, recipe)
+    assert peak(plain) < peak(plan.spec) < memory.realization_bytes(plan.spec, plan._footprint)
 
 
 ONE = {"x": [1], "y": [1], "value": [1]}

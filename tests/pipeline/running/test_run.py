@@ -299,7 +299,8 @@ def test_a_task_that_outlives_its_run_cannot_spoil_the_next(run, tmp_path, later
 def test_too_little_disk_or_memory_is_refused_before_anything_is_written(tmp_path, monkeypatch):
     with pytest.raises(ConfigError, match=r"ensemble\.size.*the disk"):
         fieldmill.run(config(size=10**15), tmp_path / "out")
-    monkeypatch.setattr(machine, "available_memory", lambda: 2**30)
+    each = fieldmill.plan(config()).memory_bytes
+    monkeypatch.setattr(machine, "available_memory", lambda: 3 * each - 1)
     with pytest.raises(ConfigError, match="--workers 2 or fewer"):
         fieldmill.run(config(), tmp_path / "out", workers=8)
     assert not (tmp_path / "out").exists()

@@ -288,7 +288,7 @@ def test_memory_does_not_grow_with_the_ensemble(run, tmp_path, monkeypatch):
 
 def test_a_field_larger_than_memory_is_checked_and_mended_in_slabs(run, tmp_path, monkeypatch):
     field = {"model": "power_law", "exponent": -3}
-    limit, store = memory.PROCESS_BYTES + 200_000, tmp_path / "f.zarr"
+    limit, store = memory.PROCESS_BYTES + 300_000, tmp_path / "f.zarr"
     monkeypatch.setattr("fieldmill.slabs.limits._BEFORE_PAUSING", 1)
     monkeypatch.setattr("fieldmill.verification.subject._MOST_BYTES", limit)
     monkeypatch.setattr("fieldmill.verification.certified._LARGEST_LATTICE", 1000)

@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from fieldmill.places import Place
 
 _AHEAD = 4  # Tasks in flight for each thread.
-_FRUITLESS_RESTARTS = 2
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ class Cluster:
     """Dask's workers, with scratch files under `place`. Nothing but numbers comes to the driver."""
 
     room: int
-    workers: "Crew"
+    crew: "Crew"
     place: "Place"
     guard: Callable[..., Any] | None
     advance: Callable[[int], None]
@@ -77,17 +76,16 @@ class Cluster:
         running: deque[Future] = deque()
 
         def submit(item: Any) -> "Future":
-            return self.workers.client.submit(task, item, key=f"slab-{uuid.uuid4().hex}")
+            return self.crew.client.submit(task, item, key=f"slab-{uuid.uuid4().hex}")
 
         try:
             while (done := len(results)) < len(items):
-                ahead = items[done + len(running) : done + _AHEAD * self.workers.threads()]
+                ahead = items[done + len(running) : done + _AHEAD * self.crew.threads()]
                 running.extend(map(submit, ahead))
                 try:
-                    results.append(self.workers.result(running.popleft()))
-                except KilledWorker:  # Dask gives up on a task that has seen a few workers die.
-                    if (deaths := deaths + 1) > _FRUITLESS_RESTARTS:
-                        raise
+                    results.append(self.crew.result(running.popleft()))
+                except KilledWorker:
+                    self.crew.forgive(deaths := deaths + 1)
                     running.appendleft(submit(items[done]))
                 else:
                     deaths, self.done = 0, self.done + 1
@@ -100,10 +98,11 @@ class Cluster:
 
 @dataclass
 class Rehearsal:
-    """Runs nothing, and counts the steps and the most scratch space."""
+    """Runs nothing, and counts the steps, their memory and the most scratch space."""
 
     room: int
     steps: int = 0
+    step_bytes: int = 0
     scratch_bytes: int = 0
     _held: int = 0
 
@@ -111,6 +110,7 @@ class Rehearsal:
     def scratch(self, cuts: Cuts, dtype: Any, by: Side) -> Iterator[Any]:
         size = math.prod(cuts.counts) * math.prod(cuts.tile) * np.dtype(dtype).itemsize
         self._held += size
+        self.step_bytes = max(self.step_bytes, cuts.step_bytes)
         self.scratch_bytes = max(self.scratch_bytes, self._held)
         yield None
         self._held -= size
