@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from types import SimpleNamespace
 
 import pytest
-from distributed import KilledWorker
+from distributed import KilledWorker, Status
 
 import fieldmill
 from fieldmill import ConfigError, RunError, StoreError, cluster, places
@@ -164,3 +164,17 @@ def test_a_save_that_was_changed_is_never_unpickled(tmp_path):
     saved.place.write(saved.place.read().replace(b"\x01", b"\x02"))
     with pytest.raises(RunError, match="changed"):
         reduction._read(saved)
+
+
+def test_a_run_does_not_wait_without_end_for_paused_workers(client, run, tmp_path):
+    def become(status, dask_worker):
+        dask_worker.status = status
+
+    spec = config() | {"cluster": {"timeout": 1}}
+    client.run(become, Status.paused)
+    try:
+        with pytest.raises(RunError, match="paused every worker"):
+            run(spec, tmp_path / "f.zarr")
+    finally:
+        client.run(become, Status.running)
+    assert run(spec, tmp_path / "f.zarr")["f"].notnull().all()

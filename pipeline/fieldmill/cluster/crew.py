@@ -22,7 +22,8 @@ class Crew:
         self.client, self.patience = client, patience
         self._threads: dict[str, int] = {}
         self._counted = self._lost = -math.inf
-        self._manned = time.monotonic()
+        self._manned = self._examined = time.monotonic()
+        self._paused = False
 
     def workers(self) -> int:
         self._recount()
@@ -87,6 +88,25 @@ class Crew:
             raise RunError(
                 f"the cluster has had no worker for {self.patience:g} s. Start some, or wait "
                 "longer with cluster.timeout"
+            )
+        if self._counted - self._examined > self.patience:
+            self._require_unpaused()
+
+    def _require_unpaused(self) -> None:
+        """Dask pauses a worker near its memory limit, and one that frees nothing stays paused."""
+
+        def paused(dask_scheduler: Any) -> bool:
+            workers = dask_scheduler.workers.values()
+            return bool(workers) and all(
+                each.status.name == "paused" and not each.executing for each in workers
+            )
+
+        before, self._paused = self._paused, self.client.run_on_scheduler(paused)
+        self._examined = time.monotonic()
+        if before and self._paused:
+            raise RunError(
+                "Dask has paused every worker near its memory limit. Give them a quarter more "
+                "than `fieldmill plan` shows"
             )
 
     def _scheduler_lost(self) -> RunError:
