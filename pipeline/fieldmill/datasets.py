@@ -10,8 +10,7 @@ from dask.base import tokenize
 from fieldmill import config, machine, places
 from fieldmill.errors import ConfigError, StoreError
 from fieldmill.planning import plans
-from fieldmill.realizing import fields
-from fieldmill.running import tasks
+from fieldmill.realizing import fields, realization
 from fieldmill.specs.record import fingerprint
 from fieldmill.stores import labels, state
 from fieldmill_engine.grid import Array
@@ -72,5 +71,6 @@ def open(store: places.Location, *, group: str | None = None) -> xr.Dataset:
 
 
 def _block(plan: plans.Plan, names: fields.Group, numbers: Array) -> Array:
-    made = tasks.realize(plan, names, range(int(numbers[0]), int(numbers[-1]) + 1))
+    maker = realization.cached_makers(plan.spec, plan._recipes)[names]
+    made = maker.realize(range(int(numbers[0]), int(numbers[-1]) + 1))
     return np.stack([*made.values()], axis=1) if len(names) > 1 else made[names[0]][:, None]

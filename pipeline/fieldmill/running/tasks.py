@@ -2,6 +2,7 @@
 
 import contextlib
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
 
 import numpy as np
 
@@ -12,15 +13,10 @@ from fieldmill.planning import layout
 from fieldmill.planning.layout import split
 from fieldmill.planning.plans import Plan
 from fieldmill.realizing import fields, realization
-from fieldmill.realizing.fields import Group
 from fieldmill.stores import store
 from fieldmill.stores.objects import StoredArray
 from fieldmill_engine.grid import Array
 from fieldmill_engine.threads import using
-
-
-def realize(plan: Plan, names: Group, span: range) -> dict[str, Array]:
-    return realization.cached_makers(plan.spec, plan._recipes)[names].realize(span)
 
 
 def fill(plan: Plan, place: Place, reuse: bool, span: range, threads: int = 1) -> Partial:
@@ -30,6 +26,8 @@ def fill(plan: Plan, place: Place, reuse: bool, span: range, threads: int = 1) -
     """
     arrays = store.open_arrays(place, plan, layout.stored_fields(plan.spec))
     partial, groups = ensemble.empty(plan.spec), fields.groups(plan.spec)
+    # Looked up once, and only if something is missing: it takes a digest of the config's inputs.
+    makers = cache(lambda: realization.cached_makers(plan.spec, plan._recipes))
     writes: list[Future[None]] = []
     # Chunks go to the store while the next are made.
     with ThreadPoolExecutor(1, thread_name_prefix="fieldmill-write") as writer, using(threads):
@@ -39,7 +37,7 @@ def fill(plan: Plan, place: Place, reuse: bool, span: range, threads: int = 1) -
             missing = [name for name in arrays if name not in values]
             for names in groups:
                 if not values.keys() >= set(names):
-                    values = realize(plan, names, rows) | values
+                    values = makers()[names].realize(rows) | values
             for write in writes:
                 write.result()
             writes = [writer.submit(arrays[n].__setitem__, where, values[n]) for n in missing]

@@ -15,7 +15,8 @@ from fieldmill import ConfigError, StoreError, cluster, places
 from fieldmill.catalog import entries, publishing, rebuilding
 from fieldmill.catalog.pointer import Pointer
 from fieldmill.cli import app
-from fieldmill.running import runner, tasks
+from fieldmill.realizing.realization import Maker
+from fieldmill.running import runner
 from fieldmill.stores import state, store
 from support import config, contents, sample, stamps
 
@@ -182,9 +183,9 @@ def test_a_failure_keeps_the_old_version_lets_others_go_on_and_resumes(site, mon
 
 def test_a_wrong_field_is_not_published(site, monkeypatch):
     site.update()
-    original = tasks.realize
+    original = Maker.realize
     with monkeypatch.context() as patch:
-        patch.setattr(tasks, "realize", lambda *a: {n: 2 * v for n, v in original(*a).items()})
+        patch.setattr(Maker, "realize", lambda *a: {n: 2 * v for n, v in original(*a).items()})
         outcome = site.update(seed=1, size=100)
     assert outcome.status == "failed"
     assert "failed verification" in outcome.reason

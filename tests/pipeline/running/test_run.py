@@ -16,6 +16,7 @@ from scipy import stats
 import fieldmill
 from fieldmill import ConfigError, RunError, StoreError, machine, places
 from fieldmill.places.local import LocalPlace
+from fieldmill.realizing.realization import Maker
 from fieldmill.running import tasks
 from fieldmill.stores import state, store
 from support import ROOT, config, contents, stamps, wait_for
@@ -177,7 +178,7 @@ def test_a_failing_task_ends_the_run_and_status_counts_what_is_there(
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(tasks, "realize", full_disk)
+        patch.setattr(Maker, "realize", full_disk)
         with pytest.raises(RunError, match=r"No space left.*same command"):
             run(small(20), tmp_path)
         workers = client.cluster.workers.values()
@@ -288,7 +289,7 @@ def test_a_task_that_outlives_its_run_cannot_spoil_the_next(run, tmp_path, later
     run(later, tmp_path, overwrite=overwrite)
     before = contents(tmp_path)
     with pytest.raises(RunError, match="taken over"):
-        stale[8:10] = tasks.realize(plan, ("f",), range(8, 10))["f"]
+        stale[8:10] = np.stack([plan.realize(number)["f"] for number in (8, 9)])
     with pytest.raises(RunError, match="does not see"):
         tasks.fill(plan, place, False, range(8, 10))
     with pytest.raises(RunError, match="taken over"):
