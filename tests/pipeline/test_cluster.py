@@ -2,6 +2,7 @@
 
 import operator
 import signal
+import time
 from functools import partial
 from importlib.util import find_spec
 from types import SimpleNamespace
@@ -164,6 +165,26 @@ def test_a_save_that_was_changed_is_never_unpickled(tmp_path):
     saved.place.write(saved.place.read().replace(b"\x01", b"\x02"))
     with pytest.raises(RunError, match="changed"):
         reduction._read(saved)
+
+
+def test_a_result_may_take_longer_to_arrive_than_a_look_at_the_workers(client, monkeypatch):
+    deadline = time.monotonic() + 30
+
+    def look(crew):
+        assert time.monotonic() < deadline, "the result never arrived"
+
+    monkeypatch.setattr(Crew, "_recount", look)
+    for count in range(1, 100):  # Some of these waits end just as the fetch begins.
+        monkeypatch.setattr(cluster.crew, "_RECOUNT_SECONDS", count * 1e-5)
+        assert Crew(client, 60).result(client.submit(operator.neg, count)) == -count
+
+
+def test_a_tasks_own_time_out_is_raised(client):
+    def give_up():
+        raise TimeoutError("of the task")
+
+    with pytest.raises(TimeoutError, match="of the task"):
+        Crew(client, 60).result(client.submit(give_up))
 
 
 def test_a_run_does_not_wait_without_end_for_paused_workers(client, run, tmp_path):

@@ -1,10 +1,10 @@
 """Watching the workers of a cluster, so that a run never waits for them without end."""
 
-import contextlib
+import asyncio
 import math
 import time
 import uuid
-from concurrent.futures import CancelledError
+from concurrent import futures
 from typing import Any
 
 from distributed import Client, Future
@@ -58,16 +58,27 @@ class Crew:
     def result(self, future: Future) -> Any:
         """Like `future.result`, but raises `RunError` once nobody is left to compute it."""
         try:
-            while True:
-                with contextlib.suppress(TimeoutError):
-                    return future.result(timeout=_RECOUNT_SECONDS)
-                if future.status == "error":  # The time-out was the task's own.
-                    future.result()
+            arrival = self.fetch(future)
+            while not futures.wait([arrival], _RECOUNT_SECONDS).done:
                 self._recount()
-        except CancelledError:
+            return arrival.result()
+        except futures.CancelledError:
             raise self._scheduler_lost() from None
         finally:
             future.release()
+
+    def fetch(self, wanted: Any) -> futures.Future[Any]:
+        """Gather in the background, until the results arrive or their futures are released.
+
+        Dask's own `result(timeout=...)` cancels the transfer. A slow one would never end, and one
+        cancelled as it begins leaves the client unable to gather anything again.
+        """
+
+        async def gather() -> Any:
+            return await self.client.gather(wanted, asynchronous=True)
+
+        loop: Any = self.client.loop
+        return asyncio.run_coroutine_threadsafe(gather(), loop.asyncio_loop)
 
     def _recount(self) -> None:
         if time.monotonic() - self._counted < _RECOUNT_SECONDS:

@@ -16,6 +16,7 @@ import queue
 import time
 import uuid
 from collections.abc import Callable, Iterator
+from concurrent import futures
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -93,6 +94,7 @@ class _Tree:
         self._ended = queue.SimpleQueue[Future]()
         self._saving: list[tuple[int, Future | _Saved, Future | _Saved]] = []
         self._saving_covers = (0, 0)
+        self._receipts = futures.Future[list[_Saved]]()
         self._saved_at = time.monotonic()
         self._superseded: set[_Saved] = set()
 
@@ -161,9 +163,9 @@ class _Tree:
             if time.monotonic() - self._saved_at >= wait:
                 self._saving_covers = (self._spans, self._realizations)
                 self._saving = [(height, root, self._save(root)) for height, root in self._subtrees]
-        elif all(isinstance(copy, _Saved) or copy.done() for *_, copy in self._saving):
-            with contextlib.suppress(TimeoutError):  # A worker has just died with its receipt.
-                self._adopt([_receipt(copy) for *_, copy in self._saving])
+                self._receipts = self._crew.fetch([copy for *_, copy in self._saving])
+        elif self._receipts.done():
+            self._adopt(self._receipts.result())
 
     def _save(self, root: Future | _Saved) -> Future | _Saved:
         if isinstance(root, _Saved):
@@ -183,10 +185,6 @@ class _Tree:
             tuple(zip(heights, copies, strict=True)), *self._saving_covers
         )
         self._saving, self._saved_at = [], time.monotonic()
-
-
-def _receipt(copy: Future | _Saved) -> _Saved:
-    return copy if isinstance(copy, _Saved) else copy.result(timeout=1)
 
 
 def _unpack_and_call(packed: bytes, span: range) -> Any:
