@@ -3,6 +3,7 @@
 Stores go to the system's temporary folder (set TMPDIR to move it), which needs 21 GiB.
 """
 
+import compileall
 import contextlib
 import json
 import os
@@ -11,9 +12,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import psutil
+
+import fieldmill
+import fieldmill_engine
 
 SIZE, ROUNDS = 512, 3
 FIELDMILL = [sys.executable, "-m", "fieldmill"]
@@ -46,14 +51,37 @@ def job(tool: str, size: int) -> tuple[float, int]:
             script = str(Path(__file__).with_name("by_hand.py"))
             return measure([sys.executable, script, f"{folder}/job.zarr", str(size)])
         config = Path(folder, "job.json")
-        config.write_text(json.dumps({**CONFIG, "ensemble": {"size": size}}))
+        stored = {"store_fields": tool == "fieldmill"}
+        config.write_text(json.dumps({**CONFIG, "ensemble": {"size": size}, "statistics": stored}))
         return measure([*FIELDMILL, "run", str(config), "--workers", "2"])
 
 
+def disk(size: int) -> float:
+    """The seconds that two threads take to write and sync as many files, computing nothing."""
+    chunk = os.urandom(2**22)
+
+    def write(path: Path) -> None:
+        with path.open("wb") as file:
+            file.write(chunk)
+            os.fsync(file.fileno())
+
+    os.sync()
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(2) as writers:
+        started = time.perf_counter()
+        list(writers.map(write, (Path(folder, str(number)) for number in range(size))))
+        return time.perf_counter() - started
+
+
 def main() -> None:
+    for package in (fieldmill, fieldmill_engine):  # As pip has for the peer's libraries.
+        compileall.compile_dir(package.__path__[0], quiet=1)
     job("fieldmill", 32)  # Fills Numba's cache, as any first run does.
     jobs = [("by hand", SIZE), ("fieldmill", SIZE), ("fieldmill", 10 * SIZE)]
-    rounds = [[job(*each) for each in jobs] for _ in range(ROUNDS)]
+    jobs += [("fieldmill, statistics alone", SIZE), ("fieldmill", 2)]
+    rounds, writes = [], []
+    for _ in range(ROUNDS):
+        rounds.append([job(*each) for each in jobs])
+        writes.append(disk(SIZE))
     print(f"1024² float32 stored with statistics, 2 workers: medians of {ROUNDS}\n")
     print("| Tool | Realizations | Seconds | Range | Peak MiB |\n" + "|---" * 5 + "|")
     times, peaks = [], []
@@ -63,6 +91,8 @@ def main() -> None:
         peaks.append(statistics.median(memory))
         spread = f"{min(seconds):.1f}–{max(seconds):.1f}"
         print(f"| {tool} | {size} | {times[-1]:.1f} | {spread} | {peaks[-1] / 2**20:.0f} |")
+    spread = f"{min(writes):.1f}–{max(writes):.1f}"
+    print(f"| The disk alone | {SIZE} | {statistics.median(writes):.1f} | {spread} | |")
     print(f"\nSpeed over the hand-written script (≥ 4): {times[0] / times[1]:.2f}")
     print(f"Ten times the realizations, time (≤ 10.5): {times[2] / times[1]:.2f}")
     print(f"Ten times the realizations, peak memory (≤ 1.2): {peaks[2] / peaks[1]:.2f}")
