@@ -153,9 +153,7 @@ def _write_direct(path: Path, parts: tuple[Bytes, ...]) -> bool:
     size = sum(map(len, views))
     if size < _DIRECT_BYTES or not hasattr(os, "O_DIRECT"):
         return False
-    if not hasattr(_local, "buffer"):
-        _local.buffer = memoryview(mmap.mmap(-1, _BUFFER_BYTES, mmap.MAP_PRIVATE))  # Aligned.
-    buffer, held = _local.buffer, 0
+    buffer, held = _aligned_buffer(), 0
     try:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_DIRECT, 0o666)
         with os.fdopen(descriptor, "wb", buffering=0) as file:
@@ -175,6 +173,17 @@ def _write_direct(path: Path, parts: tuple[Bytes, ...]) -> bool:
     except OSError:  # If the cause is real, the ordinary write meets it too.
         return False
     return True
+
+
+def _aligned_buffer() -> memoryview:
+    """This thread's own. On huge pages, a direct write has few pieces to pin and hand over."""
+    if not hasattr(_local, "buffer"):
+        pages = mmap.mmap(-1, _BUFFER_BYTES, mmap.MAP_PRIVATE)
+        with contextlib.suppress(AttributeError, OSError):  # Not every kernel has them.
+            pages.madvise(mmap.MADV_HUGEPAGE)
+        _local.buffer = memoryview(pages)
+    buffer: memoryview = _local.buffer
+    return buffer
 
 
 def _flock(descriptor: int, wait: bool) -> bool:
