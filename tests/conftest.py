@@ -5,6 +5,7 @@ from distributed import Client, LocalCluster
 from hypothesis import settings
 
 import fieldmill
+from tracing import tracer
 
 settings.register_profile("fixed", deadline=None, derandomize=True, database=None)
 settings.load_profile("fixed")
@@ -37,3 +38,9 @@ def run(client):
         return fieldmill.run(spec, store, client=client, progress=False, **options)
 
     return run
+
+
+@pytest.fixture(scope="session")
+def peak():
+    with tracer() as peak:
+        yield peak

@@ -1,6 +1,5 @@
 """The projections against the arrays that are really held. A benchmark checks the process."""
 
-import tracemalloc
 import warnings
 
 import numpy as np
@@ -25,15 +24,6 @@ SEA = {"model": "jonswap", "hs": 3, "peak_period": 9}
 SEA_GRID = {"shape": {"x": 48, "y": 48, "time": 32}, "spacing": {"x": 8, "y": 8, "time": 0.5}}
 
 
-def peak(work):
-    tracemalloc.start()
-    try:
-        work()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize(
     "spec",
     [
@@ -48,9 +38,8 @@ def peak(work):
     ],
     ids=["plain", "turned", "complex", "thin", "prime", "table", "sea", "tied"],
 )
-def test_a_realization_stays_within_its_footprint(spec):
+def test_a_realization_stays_within_its_footprint(spec, peak):
     plan = fieldmill.plan(spec)
-    plan.realize(0)  # Loads the kernels.
     (recipe,) = plan._recipes.items()
     held = peak(lambda: realization.Maker(plan.spec, *recipe).realize(range(1)))
     assert held < memory.realization_bytes(plan.spec, plan._footprint)
@@ -68,7 +57,7 @@ def test_a_realization_stays_within_its_footprint(spec):
     ],
     ids=str,
 )
-def test_estimators_stay_within_their_sizes(statistics):
+def test_estimators_stay_within_their_sizes(statistics, peak):
     spec = fieldmill.load(config(grid={"shape": {"x": 320, "y": 256}}) | {"statistics": statistics})
     values = np.random.default_rng(0).standard_normal((6, 1, 256, 320), np.float32)
 
@@ -80,7 +69,6 @@ def test_estimators_stay_within_their_sizes(statistics):
         for _ in partial.results():
             pass
 
-    estimate()  # Loads the kernels.
     assert peak(estimate) < ensemble.partial_bytes(spec) + max(ensemble.scratch_bytes(spec, 1))
 
 

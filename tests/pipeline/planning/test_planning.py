@@ -1,6 +1,5 @@
 import json
 import pickle
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -49,15 +48,12 @@ def test_the_tolerance_that_a_refusal_offers_is_accepted():
 @pytest.mark.parametrize(
     "shape", [{"x": 10**15}, dict.fromkeys("xyz", 10**6), {"x": 2**62, "y": 2**62}]
 )
-def test_an_absurd_grid_is_refused_without_allocating_it(shape):
-    fieldmill.plan(config())
-    tracemalloc.start()
-    try:
+def test_an_absurd_grid_is_refused_without_allocating_it(shape, peak):
+    def refuse():
         with pytest.raises(ConfigError, match=r"grid\.shape.*of memory"):
             fieldmill.plan(config(grid={"shape": shape}))
-        assert tracemalloc.get_traced_memory()[1] < 2**20
-    finally:
-        tracemalloc.stop()
+
+    assert peak(refuse) < 2**20
 
 
 @pytest.mark.parametrize("method", [{}, {"weights": "embedding"}])

@@ -2,7 +2,6 @@
 
 import math
 import re
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -270,24 +269,20 @@ def test_a_store_holds_the_data_so_that_no_worker_needs_the_file(run, tmp_path):
 @pytest.mark.parametrize(
     ("shape", "count"), [((200_000,), 5), ((10, 10), 400), ((48, 48, 48), 30)], ids=str
 )
-def test_the_projected_memory_bounds_what_conditioning_adds(shape, count, monkeypatch):
+def test_the_projected_memory_bounds_what_conditioning_adds(shape, count, peak):
     random = np.random.default_rng(0)
     spec = observed(random.random((count, len(shape))) * 9, random.normal(size=count))
     spec["grid"] = {"shape": dict(zip("xyz", shape, strict=False))}
     plan = fieldmill.plan(spec)
-    plan.realize(0)  # Compiles the kernels.
     plain = fieldmill.load(config(FIELD, grid=spec["grid"]))
     ((names, recipe),) = plan._recipes.items()
 
-    def peak(spec):
-        monkeypatch.setattr(conditioning, "_cache", {})
-        tracemalloc.start()
+    def realize(spec):
+        conditioning._cache.clear()
         realization.Maker(spec, names, recipe).realize(range(1))
-        found = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return found
 
-    assert peak(plain) < peak(plan.spec) < memory.realization_bytes(plan.spec, plan._footprint)
+    bound = memory.realization_bytes(plan.spec, plan._footprint)
+    assert peak(lambda: realize(plain)) < peak(lambda: realize(plan.spec)) < bound
 
 
 ONE = {"x": [1], "y": [1], "value": [1]}

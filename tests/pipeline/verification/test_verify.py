@@ -3,7 +3,7 @@
 import json
 import shutil
 import sys
-import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -272,17 +272,19 @@ def test_odd_stores_pass(spec, run, tmp_path):
     assert verdict, verdict
 
 
-def test_memory_does_not_grow_with_the_ensemble(run, tmp_path, monkeypatch):
-    monkeypatch.setattr("fieldmill.verification.sample._READ_VALUES", 2**16)
-    monkeypatch.setattr("fieldmill.verification.independence._MOST_REALIZATIONS", 64)
+def test_memory_does_not_grow_with_the_ensemble(run, tmp_path, peak):
+    def verify():
+        with (
+            mock.patch("fieldmill.verification.sample._READ_VALUES", 2**16),
+            mock.patch("fieldmill.verification.independence._MOST_REALIZATIONS", 64),
+        ):
+            assert fieldmill.verify(tmp_path / "f.zarr")
+
     peaks = []
     for size in (64, 320):
         spec = config(size=size, grid={"shape": {"x": 128, "y": 64}}, chunks={"realization": 8})
         run(spec, tmp_path / "f.zarr")
-        tracemalloc.start()
-        assert fieldmill.verify(tmp_path / "f.zarr")
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
+        peaks.append(peak(verify))
     assert peaks[1] - peaks[0] < 2 * 2**20  # The fields grow by 8 MiB.
 
 

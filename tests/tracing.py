@@ -1,0 +1,30 @@
+"""Peaks of memory, traced in a process that does nothing else.
+
+`tracemalloc` counts every thread, and the cluster inside the test process allocates hundreds of
+kilobytes at a time even when it is idle.
+"""
+
+import multiprocessing
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+
+import cloudpickle
+
+
+@contextmanager
+def tracer():
+    """Yields a function that gives the peak of `work()` in bytes. Patches belong inside `work`."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        yield lambda work: process.submit(_peak, cloudpickle.dumps(work)).result()
+
+
+def _peak(pickled):
+    work = cloudpickle.loads(pickled)
+    work()  # Loads the modules and the kernels.
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
