@@ -95,6 +95,7 @@ def test_points_between_nodes_are_not_moved_or_interpolated():
 )
 def test_a_pair_averages_to_the_kriging_mean(keys, correlation, summed, monkeypatch):
     monkeypatch.setattr(conditioning, "_cache", {})
+    monkeypatch.setattr(realization, "_cache", {})
     monkeypatch.setattr(conditioning, "_DIRECT_TERMS", 2**28 * summed)
     spec = observed(BETWEEN, field=FIELD | keys, size=2)
     spec["ensemble"]["antithetic"] = True
