@@ -5,8 +5,10 @@ import json
 import os
 import shutil
 import socket
+import socketserver
 import subprocess
 import sys
+import threading
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -38,6 +40,18 @@ def logged(log, *arguments, **options):
     with log.open("a") as file:
         arguments = list(map(str, arguments))
         return psutil.Popen(arguments, stdout=file, stderr=subprocess.STDOUT, **options)
+
+
+@contextlib.contextmanager
+def hanging_up():
+    """The URL of a server that closes each connection as soon as it is made."""
+    with socketserver.TCPServer((LOOPBACK, 0), socketserver.BaseRequestHandler) as server:
+        server.socket.listen(128)
+        threading.Thread(target=server.serve_forever).start()
+        try:
+            yield f"http://{LOOPBACK}:{server.server_address[1]}"
+        finally:
+            server.shutdown()
 
 
 class Seaweed:

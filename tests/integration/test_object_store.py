@@ -2,6 +2,8 @@
 
 import json
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import xarray as xr
 
 import fieldmill
 from fieldmill import StoreError, places
+from servers import hanging_up
 from support import command, config, contents
 
 SHARDED = {"chunks": {"realization": 4, "x": 4}, "shards": {"realization": 8}}
@@ -51,3 +54,33 @@ def test_wrong_credentials_are_reported_and_not_repeated(s3):
     assert result.returncode == 2
     assert "credentials" in result.stderr
     assert "wrong-secret" not in result.stderr
+
+
+WRITES = """
+import asyncio, gc, sys
+from concurrent.futures import ThreadPoolExecutor, wait
+import fsspec.asyn
+from fieldmill import places
+
+place, pool = places.resolve(sys.argv[1]), ThreadPoolExecutor(30)
+writes = [pool.submit((place / str(i)).write, b"values") for i in range(30)]
+assert all(isinstance(each.exception(), OSError) for each in wait(writes).done)
+
+async def fail():
+    raise ConnectionError("of the user's own")
+
+async def forget():
+    await asyncio.wait([asyncio.create_task(fail())])
+
+fsspec.asyn.sync(fsspec.asyn.get_loop(), forget)
+gc.collect()
+"""
+
+
+def test_dropped_connections_print_no_traceback_and_other_errors_still_do(s3):
+    with hanging_up() as url:
+        arguments, env = [sys.executable, "-c", WRITES, s3], os.environ | {"AWS_ENDPOINT_URL": url}
+        done = subprocess.run(arguments, env=env, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr
+    assert "of the user's own" in done.stderr
+    assert done.stderr.count("Traceback") == 1, done.stderr

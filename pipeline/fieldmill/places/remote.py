@@ -85,7 +85,7 @@ class RemotePlace(Place):
         deadline, pause = time.monotonic() + self.patience, 0.25
         while True:
             try:
-                return request(self._filesystem())
+                return request(_quietened(self._filesystem()))
             except Exception as error:
                 if not _may_pass(error) or time.monotonic() > deadline:
                     raise _explained(error, self) from None
@@ -168,6 +168,24 @@ class S3Place(RemotePlace):
         options = fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
         options = {"retries": {"mode": "standard", "total_max_attempts": 2}} | options
         return fsspec.filesystem("s3", use_listings_cache=False, config_kwargs=options)
+
+
+def _quietened(fs: Any) -> Any:
+    """If a connection drops as an upload begins, aiohttp leaves the error in a task of its own too.
+
+    asyncio would print its traceback, though the request is made again or its failure is raised.
+    """
+    loop = getattr(fs, "loop", None)
+    if loop and not loop.get_exception_handler():
+        loop.set_exception_handler(_report_unless_dropped)
+    return fs
+
+
+def _report_unless_dropped(loop: Any, context: dict[str, Any]) -> None:
+    coroutine = getattr(context.get("future"), "get_coro", lambda: None)()
+    uploading = getattr(coroutine, "__qualname__", "") == "ClientRequest.write_bytes"
+    if not (uploading and isinstance(context.get("exception"), ConnectionError)):
+        loop.default_exception_handler(context)
 
 
 def _status(error: BaseException) -> int | None:
