@@ -16,12 +16,17 @@ import cloudpickle
 def tracer():
     """Yields a function that gives the peak of `work()` in bytes. Patches belong inside `work`."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        yield lambda work: process.submit(_peak, cloudpickle.dumps(work)).result()
+
+        def peak(work, warm_up=None):
+            """The warm-up loads modules and kernels. What it leaves in a cache is not counted."""
+            return process.submit(_peak, cloudpickle.dumps((warm_up or work, work))).result()
+
+        yield peak
 
 
 def _peak(pickled):
-    work = cloudpickle.loads(pickled)
-    work()  # Loads the modules and the kernels.
+    warm_up, work = cloudpickle.loads(pickled)
+    warm_up()
     tracemalloc.start()
     try:
         work()

@@ -53,7 +53,7 @@ def test_an_absurd_grid_is_refused_without_allocating_it(shape, peak):
         with pytest.raises(ConfigError, match=r"grid\.shape.*of memory"):
             fieldmill.plan(config(grid={"shape": shape}))
 
-    assert peak(refuse) < 2**20
+    assert peak(refuse, warm_up=lambda: fieldmill.plan(config())) < 2**20
 
 
 @pytest.mark.parametrize("method", [{}, {"weights": "embedding"}])

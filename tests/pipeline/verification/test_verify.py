@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -273,18 +274,18 @@ def test_odd_stores_pass(spec, run, tmp_path):
 
 
 def test_memory_does_not_grow_with_the_ensemble(run, tmp_path, peak):
-    def verify():
+    def verify(size):
         with (
             mock.patch("fieldmill.verification.sample._READ_VALUES", 2**16),
             mock.patch("fieldmill.verification.independence._MOST_REALIZATIONS", 64),
         ):
-            assert fieldmill.verify(tmp_path / "f.zarr")
+            assert fieldmill.verify(tmp_path / f"{size}.zarr")
 
     peaks = []
     for size in (64, 320):
         spec = config(size=size, grid={"shape": {"x": 128, "y": 64}}, chunks={"realization": 8})
-        run(spec, tmp_path / "f.zarr")
-        peaks.append(peak(verify))
+        run(spec, tmp_path / f"{size}.zarr")
+        peaks.append(peak(partial(verify, size), warm_up=partial(verify, 64)))
     assert peaks[1] - peaks[0] < 2 * 2**20  # The fields grow by 8 MiB.
 
 
