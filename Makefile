@@ -2,14 +2,18 @@ PYTHON ?= python3
 NEWEST ?= python3.12
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+QUICK := --ignore tests/integration --ignore tests/compatibility
 
-.PHONY: run test test-integration test-newest lint test-install bench picture
+.PHONY: run test test-compatibility test-integration test-newest lint test-install bench picture
 
 run: .venv/base
 	$(BIN)/fieldmill run configs/demo.toml
 
 test: .venv/with-test
-	$(BIN)/pytest -q --numprocesses 2 --ignore tests/integration
+	$(BIN)/pytest -q --numprocesses 2 $(QUICK)
+
+test-compatibility: .venv/with-test
+	$(BIN)/pytest -q --numprocesses 2 tests/compatibility
 
 test-integration: .venv/with-integration .venv/dask-kubernetes
 	$(BIN)/pytest -q tests/integration
@@ -18,7 +22,7 @@ test-integration: .venv/with-integration .venv/dask-kubernetes
 test-newest:
 	test -x .venv/newest/bin/pip || $(NEWEST) -m venv .venv/newest
 	.venv/newest/bin/pip install --quiet --upgrade --upgrade-strategy eager --editable '.[test]'
-	.venv/newest/bin/pytest -q --numprocesses 2 --ignore tests/integration
+	.venv/newest/bin/pytest -q --numprocesses 2 $(QUICK)
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .
