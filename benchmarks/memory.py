@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 import fieldmill
-from fieldmill import cluster
+from fieldmill.execution import cluster
 from memory_cases import FAMILIES
 
 EXTENDED = "Stores"  # These are then made one longer, which reads back what is there.

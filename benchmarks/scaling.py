@@ -19,9 +19,9 @@ import psutil
 from distributed import Client
 
 import fieldmill
-from fieldmill import cluster, places
+from fieldmill import storage
+from fieldmill.execution import cluster, reduction
 from fieldmill.planning.layout import split
-from fieldmill.running import reduction
 from whole_job import CONFIG, FIELDMILL
 
 SIZE, ROUNDS, EMPTY_TASKS, MANY = 2048, 3, 6000, 1_000_000
@@ -68,7 +68,7 @@ def disk_rate() -> float:
     """Bytes a second that two threads write as durable chunks, with nothing to compute."""
     chunk, count = os.urandom(4 * 2**20), 256
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(2) as pool:
-        place, started = places.resolve(folder), time.perf_counter()
+        place, started = storage.resolve(folder), time.perf_counter()
         list(pool.map(lambda n: (place / f"{n}/0/0").write(chunk), range(count)))
         return count * len(chunk) / (time.perf_counter() - started)
 
@@ -82,11 +82,11 @@ def task_cost() -> float:
     plan = fieldmill.plan(CONFIG | {"ensemble": {"size": SIZE}})
     leaf = partial(lambda plan, span: len(span), plan)
     with cluster.local(2) as client, tempfile.TemporaryDirectory() as folder:
-        crew, scratch = cluster.Crew(client, 60), places.resolve(folder)
-        crew.threads = lambda: WORKERS
+        pool, scratch = cluster.WorkerPool(client, 60), storage.resolve(folder)
+        pool.threads = lambda: WORKERS
         for count in (20, EMPTY_TASKS):  # The first lets the workers import.
             started, spans = time.process_time(), partial(split, range(count), 1)
-            reduction.reduce_spans(crew, spans, leaf, operator.add, str, scratch, lambda _: None)
+            reduction.reduce_spans(pool, spans, leaf, operator.add, str, scratch, lambda _: None)
         return (time.process_time() - started) / EMPTY_TASKS
 
 
@@ -117,7 +117,7 @@ def many(size: int) -> tuple[float, int, int]:
             time.sleep(0.05)
         seconds = time.perf_counter() - started
         assert fieldmill.open(config.with_suffix(".zarr")).f[-1].notnull().all()
-        return seconds, peak, len(list(places.resolve(config.with_suffix(".zarr")).files()))
+        return seconds, peak, len(list(storage.resolve(config.with_suffix(".zarr")).files()))
 
 
 def scale() -> None:

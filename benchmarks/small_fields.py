@@ -10,9 +10,9 @@ import tempfile
 import time
 
 import fieldmill
-from fieldmill import places
-from fieldmill.running import tasks
-from fieldmill.stores import store
+from fieldmill import storage
+from fieldmill.execution import tasks
+from fieldmill.store import writing
 
 POINTS, ROUNDS = 2**25, 5
 SHAPES = {"1024²": {"x": 1024, "y": 1024}, "32²": {"x": 32, "y": 32}, "1,024": {"time": 1024}}
@@ -28,8 +28,8 @@ def cost(shape: dict[str, int]) -> float:
         }
     )
     with tempfile.TemporaryDirectory() as folder:
-        place = places.resolve(folder)
-        store.prepare(place, plan, None)
+        place = storage.resolve(folder)
+        writing.prepare(place, plan, None)
         started = time.perf_counter()
         tasks.fill(plan, place, False, range(size))
         return (time.perf_counter() - started) / POINTS * 1e9

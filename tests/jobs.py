@@ -5,7 +5,7 @@ import subprocess
 
 import psutil
 
-from fieldmill import places
+from fieldmill import storage
 from servers import kill_family
 from support import FIELDMILL, config, wait_for
 
@@ -44,7 +44,7 @@ def ends(process, code):
 
 def rows(store):
     """How many rows of chunks have been begun."""
-    return len((places.resolve(store) / "f/c").children())
+    return len((storage.resolve(store) / "f/c").children())
 
 
 def await_rows(process, store, count):

@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 
 import fieldmill
-from fieldmill import places
-from fieldmill_engine.grid import AXES, Grid
-from fieldmill_engine.models import MODELS
-from fieldmill_engine.target import System, Target
+from fieldmill import storage
+from fieldmill_engine.covariance.models import MODELS
+from fieldmill_engine.covariance.target import Multivariate, Target
+from fieldmill_engine.domains.base import AXES
+from fieldmill_engine.domains.grid import Grid
 
 ROOT = Path(__file__).parent.parent
 FIELDMILL = [sys.executable, "-m", "fieldmill"]
@@ -47,7 +48,7 @@ def make_target(name, grid, length=None, **parameters):
 
 
 def make_system(*arguments, **parameters):
-    return System((make_target(*arguments, **parameters),))
+    return Multivariate((make_target(*arguments, **parameters),))
 
 
 def sample(spec):
@@ -78,7 +79,7 @@ def worst_lag(f, g, covariance, lags, allowed=1e-3):
 
 def contents(store):
     """A hash of every file, by its path inside the folder or the object store's prefix."""
-    place = places.resolve(store)
+    place = storage.resolve(store)
     return {
         key: hashlib.sha256((place / key).read() or b"").hexdigest() for key, _ in place.files()
     }

@@ -9,23 +9,23 @@ from typing import TYPE_CHECKING
 from fieldmill.errors import ConfigError, FieldmillError, RunError, StoreError
 
 if TYPE_CHECKING:
+    from fieldmill.analysis.description import describe
     from fieldmill.analysis.fitting import fit
     from fieldmill.analysis.summary import statistics
-    from fieldmill.catalog.rebuilding import rebuild
-    from fieldmill.config import load
-    from fieldmill.datasets import generate, open
-    from fieldmill.description import describe
-    from fieldmill.planning.plans import Plan, plan
-    from fieldmill.reporting.page import report
-    from fieldmill.reporting.plots import figures
-    from fieldmill.running.runner import run
-    from fieldmill.specs.spec import Spec
-    from fieldmill.theory import (
+    from fieldmill.analysis.theory import (
         check_covariance,
         covariance_from_spectrum,
         series_terms,
         spectrum_from_covariance,
     )
+    from fieldmill.catalog.rebuilding import rebuild
+    from fieldmill.config.loading import load
+    from fieldmill.config.spec import Spec
+    from fieldmill.execution.runner import run
+    from fieldmill.planning.plans import Plan, plan
+    from fieldmill.reporting.page import report
+    from fieldmill.reporting.plots import figures
+    from fieldmill.store.datasets import generate, open
     from fieldmill.verification.checks import Verdict
     from fieldmill.verification.verdict import verify
 
@@ -60,18 +60,18 @@ __all__ = [
 # Imported on first use: Numba, Dask and xarray take seconds that `fieldmill --help` should not.
 _MODULES = {
     "Plan": "planning.plans",
-    "Spec": "specs.spec",
+    "Spec": "config.spec",
     "Verdict": "verification.checks",
-    "check_covariance": "theory",
-    "covariance_from_spectrum": "theory",
-    "series_terms": "theory",
-    "spectrum_from_covariance": "theory",
-    "describe": "description",
-    "generate": "datasets",
-    "load": "config",
-    "open": "datasets",
+    "check_covariance": "analysis.theory",
+    "covariance_from_spectrum": "analysis.theory",
+    "series_terms": "analysis.theory",
+    "spectrum_from_covariance": "analysis.theory",
+    "describe": "analysis.description",
+    "generate": "store.datasets",
+    "load": "config.loading",
+    "open": "store.datasets",
     "plan": "planning.plans",
-    "run": "running.runner",
+    "run": "execution.runner",
     "statistics": "analysis.summary",
     "fit": "analysis.fitting",
     "verify": "verification.verdict",

@@ -13,7 +13,8 @@ import fieldmill
 import released
 from fieldmill.realizing import conditioning, realization, values
 from fieldmill.slabs import limits
-from fieldmill_engine import noise, weights
+from fieldmill_engine.methods.lattice import weights
+from fieldmill_engine.numerics import noise
 
 with zipfile.ZipFile(released.ARCHIVE) as archive:
     PLANS = json.loads(archive.read("plans.json"))

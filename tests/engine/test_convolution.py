@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from fieldmill_engine import convolution
-from fieldmill_engine.sums import LagTable, Stencils, nodes_of
+from fieldmill_engine.numerics import convolution
+from fieldmill_engine.steps.conditioning.sums import LagTable, Stencils, nodes_of
 
 SIZES = [
     ((9,), (15,)),

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from fieldmill_engine.moments import Moments, QueuedMoments
-from fieldmill_engine.periodogram import Periodogram
+from fieldmill_engine.estimators.moments import Moments, QueuedMoments
+from fieldmill_engine.estimators.periodogram import Periodogram
 from support import make_grid
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from fieldmill_engine import laws
-from fieldmill_engine.laws import Lognormal, Normal, Tabulated
-from fieldmill_engine.translation import CorrelationMap
+from fieldmill_engine.covariance import laws
+from fieldmill_engine.covariance.laws import Lognormal, Normal, Tabulated
+from fieldmill_engine.covariance.translation import CorrelationMap
 
 RHO = np.linspace(-1, 1, 401)
 

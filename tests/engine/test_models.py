@@ -5,9 +5,10 @@ import pytest
 from scipy import integrate, special
 
 import reference
-from fieldmill_engine import bessel
-from fieldmill_engine.models import MODELS, ModelError
-from fieldmill_engine.models.radial import Radial
+from fieldmill_engine.covariance.models import MODELS
+from fieldmill_engine.covariance.models.radial import Radial
+from fieldmill_engine.errors import ModelError
+from fieldmill_engine.numerics import bessel
 from support import make_grid, make_model
 
 RADIAL = [name for name, model in MODELS.items() if issubclass(model, Radial)]

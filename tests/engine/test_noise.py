@@ -3,10 +3,10 @@ import pytest
 from scipy import stats
 
 import reference
-from fieldmill_engine import noise
-from fieldmill_engine.grid import half_shape
-from fieldmill_engine.jit import kernel
-from fieldmill_engine.noise import _radius, _reduced, direction
+from fieldmill_engine.numerics import noise
+from fieldmill_engine.numerics.arrays import half_shape
+from fieldmill_engine.numerics.jit import kernel
+from fieldmill_engine.numerics.noise import _radius, _reduced, direction
 
 LATTICES = [(1,), (2,), (7,), (2100,), (1, 5), (5, 1), (6, 8), (7, 9), (4, 5, 6), (4, 2, 3, 4)]
 

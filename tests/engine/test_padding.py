@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import reference
-from fieldmill_engine import padding
-from fieldmill_engine.weights import Recipe
+from fieldmill_engine.methods.lattice import padding
+from fieldmill_engine.methods.lattice.weights import Recipe
 from support import make_grid, make_system
 
 FAST = [2 * 2**a * 3**b * 5**c * 7**d for a, b, c, d in np.ndindex(12, 8, 6, 5)]

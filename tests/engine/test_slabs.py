@@ -3,12 +3,13 @@ import contextlib
 import numpy as np
 import pytest
 
-from fieldmill_engine import noise, padding, slabs, weights
-from fieldmill_engine.grid import boxes, whole
-from fieldmill_engine.models import MODELS
-from fieldmill_engine.synthesis import Synthesizer
-from fieldmill_engine.target import System, Target
-from fieldmill_engine.weights import Recipe
+from fieldmill_engine.covariance.models import MODELS
+from fieldmill_engine.covariance.target import Multivariate, Target
+from fieldmill_engine.methods.lattice import padding, slabs, weights
+from fieldmill_engine.methods.lattice.synthesis import LatticeSampler
+from fieldmill_engine.methods.lattice.weights import Recipe
+from fieldmill_engine.numerics import noise
+from fieldmill_engine.numerics.arrays import boxes, whole
 from support import make_grid, make_target
 
 
@@ -67,13 +68,15 @@ def cases():
 @pytest.mark.parametrize(("target", "recipe"), list(cases()))
 @pytest.mark.parametrize("modes", [1, 250, 10**6])
 def test_slabs_equal_memory_however_they_are_cut(target, recipe, modes):
-    system, shape, stream = System((target,)), target.grid.shape, noise.stream(4, "f")
+    system, shape, stream = Multivariate((target,)), target.grid.shape, noise.stream(4, "f")
     error = slabs.covariance_error(target, recipe, Executor(modes))
     assert error == pytest.approx(padding.certify(system, recipe).error, abs=1e-13)
 
     options = {"dtype": np.dtype("float64"), "fixed": False, "library": "scipy"}
     factor = weights.factorize(system, recipe)
-    expected = Synthesizer(shape, recipe.lattice, factor, [stream], **options).realize(3, 4)[0][0]
+    expected = LatticeSampler(shape, recipe.lattice, factor, [stream], **options).realize(3, 4)[0][
+        0
+    ]
     executor, found = Executor(modes, times=2), np.full(shape, np.nan)
     with slabs.amplitudes(target, recipe, float, executor) as roots:
         synthesis = slabs.Synthesis(shape, recipe.lattice, roots, (4, "f"), options)

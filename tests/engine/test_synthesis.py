@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import reference
-from fieldmill_engine import fourier, noise, synthesis, threads
-from fieldmill_engine.synthesis import Synthesizer
-from fieldmill_engine.weights import Recipe, mode_variances
+from fieldmill_engine.methods.lattice import synthesis
+from fieldmill_engine.methods.lattice.synthesis import LatticeSampler
+from fieldmill_engine.methods.lattice.weights import Recipe, mode_variances
+from fieldmill_engine.numerics import fourier, noise, threads
 from support import make_grid, make_target
 
 
@@ -18,7 +19,7 @@ def synthesizer(shape, lattice, dtype="float64", fixed=False, library="scipy"):
     weights = mode_variances(target, Recipe("embedding", lattice, "blend"))
     stream = noise.stream(9, "f")
     factor = {(0, 0): np.sqrt(weights)}
-    made = Synthesizer(
+    made = LatticeSampler(
         shape, lattice, factor, [stream], dtype=np.dtype(dtype), fixed=fixed, library=library
     )
     return made, weights

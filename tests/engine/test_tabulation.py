@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from fieldmill_engine import folding, ledger
-from fieldmill_engine.grid import half_shape, outer
-from fieldmill_engine.tabulation import Tabulation
+from fieldmill_engine.covariance import folding
+from fieldmill_engine.covariance.tabulation import Tabulation
+from fieldmill_engine.numerics import memory_budget
+from fieldmill_engine.numerics.arrays import half_shape, outer
 from support import make_grid
 
 LENGTHS = (3.0, 4.0)
@@ -33,5 +34,5 @@ def test_the_table_is_the_closed_form(mirrored, shape, periodic):
 
 
 def test_a_table_that_would_not_fit_is_never_begun():
-    with ledger.opened(10**6), pytest.raises(ledger.Overdrawn):
+    with memory_budget.opened(10**6), pytest.raises(memory_budget.OverBudget):
         Tabulation(make_grid((1000, 1000)), lambda lattice: pytest.fail("it was begun"))

@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from fieldmill_engine import threads
+from fieldmill_engine.numerics import threads
 
 
 def test_every_item_is_taken_once_by_as_many_threads_as_asked():

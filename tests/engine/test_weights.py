@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 import reference
-from fieldmill_engine import folding, padding, weights
-from fieldmill_engine.models import ModelError
-from fieldmill_engine.target import System
-from fieldmill_engine.weights import Recipe
+from fieldmill_engine.covariance import folding
+from fieldmill_engine.covariance.target import Multivariate
+from fieldmill_engine.errors import ModelError
+from fieldmill_engine.methods.lattice import padding, weights
+from fieldmill_engine.methods.lattice.weights import Recipe
 from support import make_grid, make_target
 
 SHAPE, SPACING = (6, 7), (1.5, 1.0)
@@ -41,7 +42,9 @@ def test_certificate_equals_the_error_of_the_exact_covariance_matrix(name, angle
     model = reference.CORRELATIONS[name][1](reference.scaled_distance(x, y, 9, 3, angle))
 
     expected = np.abs(linear_map @ linear_map.T - model).max()
-    assert padding.certify(System((target,)), recipe).error == pytest.approx(expected, abs=1e-13)
+    assert padding.certify(Multivariate((target,)), recipe).error == pytest.approx(
+        expected, abs=1e-13
+    )
 
 
 @pytest.mark.parametrize(
@@ -50,10 +53,13 @@ def test_certificate_equals_the_error_of_the_exact_covariance_matrix(name, angle
 @pytest.mark.parametrize("dip", [0, 20])
 def test_pieces_do_not_change_the_result(monkeypatch, recipe, dip):
     target = make_target("matern", make_grid((4, 5, 6)), (2, 3, 4), dip=dip)
-    whole = weights.mode_variances(target, recipe), padding.certify(System((target,)), recipe).error
+    whole = (
+        weights.mode_variances(target, recipe),
+        padding.certify(Multivariate((target,)), recipe).error,
+    )
     monkeypatch.setattr(folding, "_PIECE_POINTS", 4)
     np.testing.assert_allclose(weights.mode_variances(target, recipe), whole[0], atol=1e-15)
-    assert padding.certify(System((target,)), recipe).error == pytest.approx(whole[1])
+    assert padding.certify(Multivariate((target,)), recipe).error == pytest.approx(whole[1])
 
 
 def test_sampled_weights_are_the_spectrum_times_the_cell():

@@ -14,10 +14,10 @@ import pytest
 import xarray as xr
 
 import fieldmill
-from fieldmill import StoreError, cluster, places
-from fieldmill.places.local import LocalPlace
-from fieldmill.running import tasks
-from fieldmill.stores import state, store
+from fieldmill import StoreError, storage
+from fieldmill.execution import cluster, tasks
+from fieldmill.storage.local import LocalPath
+from fieldmill.store import state, writing
 from jobs import SIZE, SPEC, await_rows, ends, gone, rows, started, workers_of
 from support import command, contents, stamps, wait_for
 
@@ -88,7 +88,7 @@ def test_the_driver_is_killed_at_random_moments(job, job_store, undisturbed):
     """Soon after the first write of creation, of filling, of extension and of finalization."""
 
     def root_size():
-        found = state.inspect(places.resolve(job_store))
+        found = state.inspect(storage.resolve(job_store))
         return found and found.layout.size
 
     delays = np.random.default_rng(5)
@@ -141,8 +141,8 @@ def test_an_interrupt_during_start_up_is_as_clean(job):
 
 
 def test_every_task_runs_twice_at_once(job_store, undisturbed):
-    plan, place = fieldmill.plan(SPEC), places.resolve(job_store)
-    store.prepare(place, plan, None)
+    plan, place = fieldmill.plan(SPEC), storage.resolve(job_store)
+    writing.prepare(place, plan, None)
     with cluster.local(2) as client:
         for span in plan._layout.spans():
             twins = [
@@ -170,7 +170,7 @@ def test_a_second_run_is_refused_and_the_first_goes_on(running, job, job_store, 
 
 def test_the_disk_fills_up(private_disk, job, undisturbed):
     arguments = ("run", job, "--store", private_disk.path / "job.zarr")
-    seen = LocalPlace(str(private_disk.view / "job.zarr"))
+    seen = LocalPath(str(private_disk.view / "job.zarr"))
     with started(*arguments, within=private_disk.within) as process:
         wait_for(seen.exists, "the store")
         (private_disk.view / "ballast").write_bytes(bytes(50 * 2**20))
@@ -211,6 +211,6 @@ def test_the_object_store_stays_away_too_long(seaweed, s3, job, undisturbed):
             seaweed.start()
     assert "to resume" in said
     assert seaweed.SECRET not in said
-    assert (places.resolve(s3) / ".lease").exists()
+    assert (storage.resolve(s3) / ".lease").exists()
     assert command("run", job, "--store", s3).returncode == 0
     assert contents(s3) == undisturbed

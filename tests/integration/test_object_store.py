@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import fieldmill
-from fieldmill import StoreError, places
+from fieldmill import StoreError, storage
 from servers import hanging_up
 from support import command, config, contents
 
@@ -28,14 +28,14 @@ def test_a_store_in_a_bucket_is_the_same_as_one_in_a_folder(run, s3, seaweed, tm
 
     report = command("status", s3, "--json").stdout
     assert json.loads(report)["done"] == 19
-    written = report + str((places.resolve(s3) / "zarr.json").read())
+    written = report + str((storage.resolve(s3) / "zarr.json").read())
     assert seaweed.KEY not in written
     assert seaweed.SECRET not in written
 
 
 @pytest.mark.parametrize("key", ["out", "out/thesis.tex"])
 def test_other_objects_are_never_touched(run, s3, key):
-    (places.resolve(s3) / key).write(b"years of work")
+    (storage.resolve(s3) / key).write(b"years of work")
     before = contents(s3)
     with pytest.raises(StoreError, match="not a fieldmill store"):
         run(config(), f"{s3}/out", overwrite=True)
@@ -62,7 +62,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 import fsspec.asyn
 from fieldmill import places
 
-place, pool = places.resolve(sys.argv[1]), ThreadPoolExecutor(30)
+place, pool = storage.resolve(sys.argv[1]), ThreadPoolExecutor(30)
 writes = [pool.submit((place / str(i)).write, b"values") for i in range(30)]
 assert all(isinstance(each.exception(), OSError) for each in wait(writes).done)
 

@@ -8,18 +8,18 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from fieldmill import places
+from fieldmill import storage
 from fieldmill.errors import Busy
-from fieldmill.places import lease
-from fieldmill.places.remote import RemotePlace
+from fieldmill.storage import lease
+from fieldmill.storage.remote import RemotePath
 
 
 @pytest.fixture(params=["folder", "s3", "other"])
 def place(request, tmp_path, monkeypatch):
     monkeypatch.setattr(lease, "RENEW_SECONDS", 0.1)
     if request.param == "other":
-        return RemotePlace(f"memory:///{uuid.uuid4().hex}")
-    return places.resolve(
+        return RemotePath(f"memory:///{uuid.uuid4().hex}")
+    return storage.resolve(
         request.getfixturevalue("s3") if request.param == "s3" else tmp_path / "p"
     )
 
@@ -50,7 +50,7 @@ def test_files_are_written_read_listed_and_deleted(place):
 @pytest.mark.parametrize("size", [2**20 - 4, 2**23 - 4, 2**23, 2**24 + 5])
 def test_a_large_file_is_written_exactly(tmp_path, size):
     data = np.random.default_rng(0).bytes(size)
-    places.resolve(tmp_path / "file").write(data, b"tail")
+    storage.resolve(tmp_path / "file").write(data, b"tail")
     assert (tmp_path / "file").read_bytes() == data + b"tail"
 
 
@@ -86,7 +86,7 @@ def test_a_lock_has_one_owner_and_leaves_nothing(place):
 
 def test_the_lease_of_a_dead_owner_expires(s3, monkeypatch):
     monkeypatch.setattr(lease, "EXPIRY_SECONDS", 1)
-    place = places.resolve(s3)
+    place = storage.resolve(s3)
     (place / lease.NAME).write(b"dead")
     with place.lock():
         assert (place / lease.NAME).read() != b"dead"
@@ -95,7 +95,7 @@ def test_the_lease_of_a_dead_owner_expires(s3, monkeypatch):
 def test_xarray_reads_through_a_place_and_cannot_write(place, tmp_path_factory):
     ds, draft = xr.Dataset({"v": ("n", np.arange(5.0))}), tmp_path_factory.mktemp("draft")
     ds.to_zarr(draft, consolidated=False)
-    for key, _ in places.resolve(draft).files():
+    for key, _ in storage.resolve(draft).files():
         (place / key).write((draft / key).read_bytes())
     with pytest.raises(ValueError, match=r"read.only"):
         ds.to_zarr(place.zarr(), mode="w", consolidated=False)
@@ -109,5 +109,5 @@ def test_deleting_follows_no_link(tmp_path):
     for link in ("link", "tree/link"):
         (tmp_path / link).symlink_to(tmp_path / "kept")
     for name in ("link", "tree"):
-        (places.resolve(tmp_path) / name).delete()
-    assert list(places.resolve(tmp_path).files()) == [("kept/file", 0)]
+        (storage.resolve(tmp_path) / name).delete()
+    assert list(storage.resolve(tmp_path).files()) == [("kept/file", 0)]

@@ -7,7 +7,8 @@ import psutil
 import pytest
 
 import fieldmill
-from fieldmill import cluster, machine
+from fieldmill import machine
+from fieldmill.execution import cluster
 from jobs import SPEC, await_rows, ends, started
 from support import config
 

@@ -14,8 +14,8 @@ import xarray as xr
 from prometheus_client.parser import text_string_to_metric_families
 
 import fieldmill
-from fieldmill import places
-from fieldmill.places import lease
+from fieldmill import storage
+from fieldmill.storage import lease
 from servers import kill_family
 from support import FIELDMILL, command, config, sample, wait_for
 
@@ -65,7 +65,7 @@ class Site:
         return fieldmill.open(f"{self.root}/{name}").f.compute(scheduler="synchronous").values
 
     def stores(self, name="a"):
-        return places.resolve(f"{self.root}/{name}/versions").children()
+        return storage.resolve(f"{self.root}/{name}/versions").children()
 
 
 @pytest.fixture(params=["folder", "s3"])
@@ -115,8 +115,8 @@ def test_a_night_with_work_a_night_without_and_a_rollback(site, seaweed):
     timed = [sys.executable, "-X", "importtime", "-m", "fieldmill", "rebuild", site.catalog]
     idle = subprocess.run([*timed, "--only", "a"], capture_output=True, text=True, timeout=120)
     assert idle.stdout.split() == ["a", "current", a["version"], "1", "current."]
-    assert "fieldmill.stores.state" in idle.stderr
-    assert "fieldmill.running.runner" not in idle.stderr
+    assert "fieldmill.store.state" in idle.stderr
+    assert "fieldmill.execution.runner" not in idle.stderr
 
     assert command("rebuild", site.catalog, "--rollback", "a").returncode == 0
     assert first.version in command("status", a["store"]).stdout
@@ -147,10 +147,10 @@ def test_overlapping_rebuilds_publish_once_while_a_reader_sees_whole_versions(si
         assert np.array_equal(site.values(name), versions[1])
 
 
-POINTER = "fieldmill.catalog.pointer:Pointer"
+POINTER = "fieldmill.store.pointer:Pointer"
 MOMENTS = {
-    "with the version only noted": ("fieldmill.stores.store", "prepare", "before", 1),
-    "with its chunks written": ("fieldmill.stores.store", "finish", "before", 1),
+    "with the version only noted": ("fieldmill.store.writing", "prepare", "before", 1),
+    "with its chunks written": ("fieldmill.store.writing", "finish", "before", 1),
     "with it verified": (POINTER, "write", "before", 2),
     "with the pointer switched": (POINTER, "write", "after", 2),
     "with the old version deleted": ("fieldmill.catalog.versions", "delete", "after", 1),

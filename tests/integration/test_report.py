@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import pytest
 
 import fieldmill
-from fieldmill import places
+from fieldmill import storage
 from support import config
 
 FIELD = {"model": "exponential", "length": 3, "units": "K"}
@@ -94,7 +94,7 @@ def test_names_and_attributes_are_text_and_never_markup(run, show, tmp_path):
 def test_an_object_store_is_verified_repaired_and_reported_on(s3, s3_client):
     spec = config(size=12, chunks={"realization": 2}, shards={"realization": 4})
     fieldmill.run(spec, s3, client=s3_client, progress=False)
-    shards = [places.resolve(s3) / f"f/c/{row}/0/0" for row in range(3)]
+    shards = [storage.resolve(s3) / f"f/c/{row}/0/0" for row in range(3)]
     good = [shard.read() for shard in shards]
     shards[0].delete()
     shards[1].write(b"")
@@ -103,4 +103,4 @@ def test_an_object_store_is_verified_repaired_and_reported_on(s3, s3_client):
     assert fieldmill.verify(s3, repair=True)
     assert [shard.read() for shard in shards] == good
     assert fieldmill.report(s3, f"{s3}.html")
-    assert b"No check failed" in places.resolve(f"{s3}.html").read()
+    assert b"No check failed" in storage.resolve(f"{s3}.html").read()

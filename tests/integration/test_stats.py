@@ -3,7 +3,7 @@
 import xarray as xr
 
 import fieldmill
-from fieldmill import places
+from fieldmill import storage
 from support import command, config
 
 
@@ -12,11 +12,11 @@ def test_stats_reads_and_writes_an_object_store(s3, s3_client):
     expected = fieldmill.open(f"{s3}/a.zarr", group="stats").load()
     result = command("stats", f"{s3}/a.zarr", "--out", f"{s3}/out.zarr")
     assert result.returncode == 0, result.stderr
-    xr.testing.assert_allclose(xr.open_zarr(places.resolve(f"{s3}/out.zarr").zarr()), expected)
+    xr.testing.assert_allclose(xr.open_zarr(storage.resolve(f"{s3}/out.zarr").zarr()), expected)
 
     again = command("stats", f"{s3}/a.zarr", "--out", f"{s3}/out.zarr")
     assert (again.returncode, "Traceback" in again.stderr) == (2, False)
 
     opened = fieldmill.open(f"{s3}/a.zarr")
-    places.resolve(f"{s3}/a.nc").write(bytes(opened.to_netcdf(engine="h5netcdf")))
+    storage.resolve(f"{s3}/a.nc").write(bytes(opened.to_netcdf(engine="h5netcdf")))
     xr.testing.assert_allclose(fieldmill.statistics(f"{s3}/a.nc"), expected)

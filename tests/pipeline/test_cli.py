@@ -8,8 +8,8 @@ import xarray
 
 import fieldmill
 from fieldmill import progress
-from fieldmill.config import read
-from fieldmill_engine.models import MODELS
+from fieldmill.config.loading import read
+from fieldmill_engine.covariance.models import MODELS
 from support import ROOT, command, config
 
 

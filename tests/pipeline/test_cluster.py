@@ -11,12 +11,12 @@ import pytest
 from distributed import KilledWorker, Status
 
 import fieldmill
-from fieldmill import ConfigError, RunError, StoreError, cluster, places
-from fieldmill.cluster import Crew, slurm
+from fieldmill import ConfigError, RunError, StoreError, storage
+from fieldmill.config.record import recorded
+from fieldmill.execution import cluster, reduction
+from fieldmill.execution.cluster import WorkerPool, slurm
 from fieldmill.planning.layout import split
 from fieldmill.planning.memory import PROCESS_BYTES
-from fieldmill.running import reduction
-from fieldmill.specs.record import recorded
 from support import config
 
 HERE, THERE = "tcp://127.0.0.1:1", "tcp://127.0.0.1:2"
@@ -101,7 +101,7 @@ def test_threads_share_a_workers_memory():
 @pytest.mark.parametrize("url", ["s3://key:se/cret@bucket/out", "s3://bucket/out?token=cret"])
 def test_a_url_with_credentials_is_refused_without_being_repeated(url):
     with pytest.raises(StoreError, match="environment") as refusal:
-        places.resolve(url)
+        storage.resolve(url)
     assert "cret" not in str(refusal.value)
 
 
@@ -111,14 +111,14 @@ def bracket(first, second):
 
 def reduce(client, folder, count, leaf=operator.attrgetter("start"), watch=lambda: None):
     """The tree as text, and the progress that was reported."""
-    place, told = places.resolve(folder), []
+    place, told = storage.resolve(folder), []
 
     def advance(count):
         told.append(count)
         watch()
 
     reduction.reduce_spans(
-        Crew(client, 60),
+        WorkerPool(client, 60),
         partial(split, range(count), 1),
         leaf,
         bracket,
@@ -140,7 +140,7 @@ def test_saving_bounds_the_graph_and_leaves_the_tree_as_it_is(client, tmp_path, 
         peaks.append(max(sizes[len(sizes) // 2 :]))
     assert outcomes[0] == outcomes[1]
     assert peaks[1] < 160 < peaks[0]
-    assert len(list(places.resolve(tmp_path / "scratch").files())) < 30
+    assert len(list(storage.resolve(tmp_path / "scratch").files())) < 30
 
 
 def test_work_that_dask_gives_up_on_is_taken_up_from_the_last_save(client, tmp_path, monkeypatch):
@@ -161,7 +161,7 @@ def test_work_that_dask_gives_up_on_is_taken_up_from_the_last_save(client, tmp_p
 
 
 def test_a_save_that_was_changed_is_never_unpickled(tmp_path):
-    saved = reduction._write([1], places.resolve(tmp_path))
+    saved = reduction._write([1], storage.resolve(tmp_path))
     saved.place.write(saved.place.read().replace(b"\x01", b"\x02"))
     with pytest.raises(RunError, match="changed"):
         reduction._read(saved)
@@ -170,13 +170,13 @@ def test_a_save_that_was_changed_is_never_unpickled(tmp_path):
 def test_a_result_may_take_longer_to_arrive_than_a_look_at_the_workers(client, monkeypatch):
     deadline = time.monotonic() + 30
 
-    def look(crew):
+    def look(pool):
         assert time.monotonic() < deadline, "the result never arrived"
 
-    monkeypatch.setattr(Crew, "_recount", look)
+    monkeypatch.setattr(WorkerPool, "_recount", look)
     for count in range(1, 100):  # Some of these waits end just as the fetch begins.
-        monkeypatch.setattr(cluster.crew, "_RECOUNT_SECONDS", count * 1e-5)
-        assert Crew(client, 60).result(client.submit(operator.neg, count)) == -count
+        monkeypatch.setattr(cluster.worker_pool, "_RECOUNT_SECONDS", count * 1e-5)
+        assert WorkerPool(client, 60).result(client.submit(operator.neg, count)) == -count
 
 
 def test_a_tasks_own_time_out_is_raised(client):
@@ -184,7 +184,7 @@ def test_a_tasks_own_time_out_is_raised(client):
         raise TimeoutError("of the task")
 
     with pytest.raises(TimeoutError, match="of the task"):
-        Crew(client, 60).result(client.submit(give_up))
+        WorkerPool(client, 60).result(client.submit(give_up))
 
 
 def test_a_run_does_not_wait_without_end_for_paused_workers(client, run, tmp_path):

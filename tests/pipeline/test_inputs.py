@@ -11,8 +11,8 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fieldmill import ConfigError, inputs
-from fieldmill.inputs import gridded, table, workbook
+from fieldmill import ConfigError, files
+from fieldmill.files import gridded, table, workbook
 
 CLEAN = "k,S\n0.06,1.5\n0.5,0.001\n20,300\n"
 EXPECTED = {"k": [0.06, 0.5, 20], "s": [1.5, 0.001, 300]}
@@ -62,7 +62,7 @@ def saved(tmp_path):
 
 
 def read(source, wanted, **options):
-    found = inputs.read_table(source).numbers(wanted, **options)
+    found = files.read_table(source).numbers(wanted, **options)
     return {key: values.tolist() for key, values in found.items()}
 
 
@@ -83,7 +83,7 @@ def test_other_layouts(saved):
     assert read(saved("1\n2\n"), {"v": 1}) == {"v": [1, 2]}
     assert read(saved('"x" "y"\n"1" 5 6\n"2" 7 8\n'), {"v": "x"}) == {"v": [5, 7]}  # From R.
     assert read(saved("x;y\n1,234;2\n"), {"v": "x"}) == {"v": [1.234]}
-    buoy = inputs.read_table(saved("time,.1,.2,.3,.4\n2020-01-01 00:00,1,2,3,4\n"))
+    buoy = files.read_table(saved("time,.1,.2,.3,.4\n2020-01-01 00:00,1,2,3,4\n"))
     assert buoy.bins() == {2: 0.1, 3: 0.2, 4: 0.3, 5: 0.4}
 
 
@@ -160,7 +160,7 @@ def test_a_spoilt_cell_never_loses_its_row(tmp_path_factory, rows, delimiter, he
 
 
 def test_missing_values_can_be_kept_with_their_lines(saved):
-    found = inputs.read_table(saved("v,w\n1,1\n\nNA,2\n")).numbers({"v": "v"}, missing="keep")
+    found = files.read_table(saved("v,w\n1,1\n\nNA,2\n")).numbers({"v": "v"}, missing="keep")
     np.testing.assert_array_equal(found["v"], [1, np.nan])
     assert found.where(1).endswith("data.txt, line 4")
 
@@ -186,7 +186,7 @@ def test_the_size_limit(saved, monkeypatch):
     with pytest.raises(ConfigError, match="unpacks to more"):
         read(saved(SAVED["xlsx"]), BY_NAME)
     with pytest.raises(ConfigError, match="has 2 values, more than"):
-        inputs.read_grid(xr.DataArray([1, 2]))
+        files.read_grid(xr.DataArray([1, 2]))
 
 
 def test_tables_in_memory():
@@ -218,8 +218,8 @@ GRID = xr.DataArray([[4, np.nan, 6.5], [1, 2, 3]], {"y": [21.0, 23], "x": [11.0,
     ids=["clean", "UTF-16", "centres and wrapped rows", "gzip"],
 )
 def test_an_esri_grid_has_north_at_the_top(saved, content):
-    assert inputs.is_gridded(saved(content))
-    xr.testing.assert_equal(inputs.read_grid(saved(content)), GRID)
+    assert files.is_gridded(saved(content))
+    xr.testing.assert_equal(files.read_grid(saved(content)), GRID)
 
 
 @pytest.mark.parametrize("engine", ["scipy", "h5netcdf", "zarr"])
@@ -231,13 +231,13 @@ def test_netcdf_and_zarr(tmp_path, engine):
         dataset.to_zarr(path, consolidated=False)
     else:
         dataset.to_netcdf(path, engine=engine)
-    xr.testing.assert_equal(inputs.read_grid(path, variable="head"), GRID)
+    xr.testing.assert_equal(files.read_grid(path, variable="head"), GRID)
     with pytest.raises(ConfigError, match=r"grid: has the variables .* `variable`"):
-        inputs.read_grid(path)
+        files.read_grid(path)
     if engine != "zarr":
         path.write_bytes(path.read_bytes()[:-20])
         with pytest.raises(ConfigError, match="grid: "):
-            inputs.read_grid(path, variable="other")
+            files.read_grid(path, variable="other")
 
 
 @pytest.mark.parametrize(
@@ -251,10 +251,10 @@ def test_netcdf_and_zarr(tmp_path, engine):
 )
 def test_a_bad_grid_is_refused(saved, text, message):
     with pytest.raises(ConfigError, match=f"data.txt.*{message}"):
-        inputs.read_grid(saved(text))
+        files.read_grid(saved(text))
 
 
 def test_spacing_must_be_even():
-    assert inputs.spacing_of(GRID, "x") == 2
+    assert files.spacing_of(GRID, "x") == 2
     with pytest.raises(ConfigError, match="steps of x run from 2 to 3"):
-        inputs.spacing_of(GRID.assign_coords(x=[0, 2, 5]), "x")
+        files.spacing_of(GRID.assign_coords(x=[0, 2, 5]), "x")

@@ -3,11 +3,11 @@ import pytest
 import xarray as xr
 
 import fieldmill
-from fieldmill import ConfigError, machine, places
+from fieldmill import ConfigError, machine, storage
 from fieldmill.planning import memory, plans
 from fieldmill.slabs import job, limits
 from fieldmill.slabs.scratch import InStore
-from fieldmill_engine.slabs import Cuts
+from fieldmill_engine.methods.lattice.slabs import Cuts
 
 SHAPE = {"z": 8, "y": 12, "x": 30}
 TABLE = {"k": [0.1, 0.5, 1, 3], "P": [9, 4, 1, 0.1]}
@@ -101,7 +101,7 @@ def test_the_disk_that_counts_is_that_of_the_store_given_to_run(run, tmp_path, m
 
 @pytest.mark.parametrize("harm", [lambda data: b"", lambda data: data[:-1] + bytes([data[-1] ^ 1])])
 def test_damaged_scratch_is_never_read_as_numbers(tmp_path, harm):
-    array = InStore(Cuts((5, 7), (2, 4)), np.dtype("f4"), places.resolve(tmp_path), "columns")
+    array = InStore(Cuts((5, 7), (2, 4)), np.dtype("f4"), storage.resolve(tmp_path), "columns")
     values = np.arange(35.0).reshape(5, 7)
     array[..., 0:4], array[..., 4:7] = values[:, :4], values[:, 4:]
     np.testing.assert_array_equal(array[slice(1, 5),], values[1:])

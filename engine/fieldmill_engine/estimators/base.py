@@ -7,7 +7,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from fieldmill_engine.grid import Array, outer
+from fieldmill_engine.numerics.arrays import Array, outer
 
 
 class Estimator(Protocol):

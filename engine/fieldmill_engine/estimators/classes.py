@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.estimators.base import ratio
-from fieldmill_engine.grid import Array, Grid, outer
+from fieldmill_engine.numerics.arrays import Array, outer
 
 
 @dataclass(frozen=True)

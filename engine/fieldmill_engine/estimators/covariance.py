@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.estimators.base import (
     Additive,
     Centre,
@@ -15,7 +16,7 @@ from fieldmill_engine.estimators.base import (
     widened,
 )
 from fieldmill_engine.estimators.classes import LagClasses
-from fieldmill_engine.grid import Array, Grid, Shape, fast_size
+from fieldmill_engine.numerics.arrays import Array, Shape, fast_size
 
 
 @dataclass

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fieldmill_engine.estimators.base import Additive, Centre, filled, refuse_infinite, widened
-from fieldmill_engine.grid import Array
+from fieldmill_engine.numerics.arrays import Array
 
 MANY_SAMPLES = 10
 """From so many samples on, the spread at a point says what the variance is."""

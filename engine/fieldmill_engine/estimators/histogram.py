@@ -12,8 +12,8 @@ from typing import Any, Self
 import numpy as np
 
 from fieldmill_engine.estimators.base import INFINITE, Additive, DataError, widened
-from fieldmill_engine.grid import Array, Shape
-from fieldmill_engine.jit import inline, kernel
+from fieldmill_engine.numerics.arrays import Array, Shape
+from fieldmill_engine.numerics.jit import inline, kernel
 
 _LEAST_EXPONENT = -1000
 

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from fieldmill_engine.estimators.base import INFINITE, DataError, samples
-from fieldmill_engine.grid import Array, Shape
-from fieldmill_engine.jit import inline, kernel
-from fieldmill_engine.moments import QueuedMoments
+from fieldmill_engine.estimators.moments import QueuedMoments
+from fieldmill_engine.numerics.arrays import Array, Shape
+from fieldmill_engine.numerics.jit import inline, kernel
 
 # A point's row: the origin c, the number of samples, Σu, and for errors Σuuᵀ. Here u holds one
 # sample's sums of (x − c)^k for k = 0 to 4.

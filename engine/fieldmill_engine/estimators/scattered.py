@@ -18,7 +18,7 @@ from fieldmill_engine.estimators.base import (
 )
 from fieldmill_engine.estimators.classes import LagClasses
 from fieldmill_engine.estimators.spectra import unit_window
-from fieldmill_engine.grid import Array
+from fieldmill_engine.numerics.arrays import Array
 
 _BLOCK = 2**20  # Values handled at once.
 

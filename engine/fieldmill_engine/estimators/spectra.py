@@ -9,10 +9,11 @@ from typing import Any, Self
 import numpy as np
 from scipy import fft
 
+from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.estimators.base import Additive, Centre, DataError, centred, ratio, widened
 from fieldmill_engine.estimators.classes import RadialBins
-from fieldmill_engine.grid import Array, Grid, negated, outer
-from fieldmill_engine.periodogram import Periodogram
+from fieldmill_engine.estimators.periodogram import Periodogram
+from fieldmill_engine.numerics.arrays import Array, negated, outer
 
 _GAPS = (
     "has gaps (NaN) or infinite values, and a spectrum needs every value. Fill them, or leave the "

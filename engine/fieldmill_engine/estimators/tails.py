@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from fieldmill_engine.estimators.base import Additive, ratio, samples
-from fieldmill_engine.grid import Array
+from fieldmill_engine.numerics.arrays import Array
 
 
 @dataclass

@@ -1,1 +1,1 @@
-"""Estimators over ensembles and measured data, and models fitted to them."""
+"""Statistics of any xarray data, models fitted to it, and descriptions of models."""

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from fieldmill.analysis.request import Domain
 from fieldmill.errors import ConfigError
-from fieldmill_engine.grid import AXES, Array
+from fieldmill.estimation.request import Domain
+from fieldmill_engine.domains.base import AXES
+from fieldmill_engine.numerics.arrays import Array
 
 ALIASES = {
     "x": ("lon", "longitude", "easting", "east"),

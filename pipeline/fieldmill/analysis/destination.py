@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from fieldmill.analysis import sources
-from fieldmill.catalog import pointer
 from fieldmill.errors import ConfigError, StoreError
-from fieldmill.inputs import netcdf
-from fieldmill.inputs.source import named
-from fieldmill.places import Place
+from fieldmill.files import netcdf
+from fieldmill.files.source import named
+from fieldmill.storage import StoragePath
+from fieldmill.store import pointer
 
 if TYPE_CHECKING:
     from fieldmill.analysis.fitting import Fit
@@ -25,7 +25,7 @@ _CONFIGS = (".toml", ".json", ".yaml", ".yml")
 _OTHER_FORMATS = (*_CONFIGS, ".csv", ".txt", ".xlsx", ".h5", ".hdf5", ".npz", ".html", ".zip")
 
 
-def require_vacant(place: Place, source: Place, overwrite: bool) -> None:
+def require_vacant(place: StoragePath, source: StoragePath, overwrite: bool) -> None:
     if place.name.lower().endswith(_NETCDF):
         with named(f"--out {place}"):
             netcdf.engine(netcdf.HDF5)
@@ -41,7 +41,7 @@ def require_vacant(place: Place, source: Place, overwrite: bool) -> None:
         raise StoreError(f"{place} exists. Add --overwrite to replace it.")
 
 
-def write(result: xr.Dataset, place: Place) -> None:
+def write(result: xr.Dataset, place: StoragePath) -> None:
     """As NetCDF if the name says so, and otherwise as Zarr, whose root document comes last."""
     result = result.assign_attrs({_MARK: 1})
     with tempfile.TemporaryDirectory(prefix="fieldmill-") as folder:
@@ -62,7 +62,7 @@ def write(result: xr.Dataset, place: Place) -> None:
             (place / file.relative_to(draft).as_posix()).write(file.read_bytes())
 
 
-def require_no_config(place: Place, source: Place, overwrite: bool) -> None:
+def require_no_config(place: StoragePath, source: StoragePath, overwrite: bool) -> None:
     _require_apart(place, source)
     if not place.name.lower().endswith(_CONFIGS) or (place.local and place.local.is_dir()):
         raise ConfigError(f"--out {place}: name a file that ends in {', '.join(_CONFIGS)}.")
@@ -70,13 +70,13 @@ def require_no_config(place: Place, source: Place, overwrite: bool) -> None:
         raise ConfigError(f"{place} exists. Add --overwrite to replace it.")
 
 
-def write_config(result: "Fit", place: Place) -> None:
+def write_config(result: "Fit", place: StoragePath) -> None:
     """JSON is also YAML."""
     is_toml = place.name.lower().endswith(".toml")
     place.write((result.to_toml() if is_toml else json.dumps(result, indent=2) + "\n").encode())
 
 
-def _require_apart(place: Place, source: Place) -> None:
+def _require_apart(place: StoragePath, source: StoragePath) -> None:
     if f"{place}/".startswith(f"{source}/") or f"{source}/".startswith(f"{place}/"):
         raise StoreError(f"{place} overlaps the source, {source}. Choose another --out.")
     for folder in place.local.parents if place.local else ():
@@ -86,7 +86,7 @@ def _require_apart(place: Place, source: Place) -> None:
             )
 
 
-def _holds_statistics(place: Place) -> bool:
+def _holds_statistics(place: StoragePath) -> bool:
     with contextlib.suppress(ConfigError, StoreError), sources.open_arrays(place) as data:
         return _MARK in data.attrs
     return False

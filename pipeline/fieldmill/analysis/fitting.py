@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fieldmill import config
-from fieldmill.analysis import evidence, samples, sources
+from fieldmill.analysis import empirical_variogram, samples, sources
 from fieldmill.analysis.samples import Dim, Samples
 from fieldmill.analysis.streaming import Execution
+from fieldmill.config import loading
 from fieldmill.errors import ConfigError
 from fieldmill.planning import plans
 from fieldmill.text import toml_key, toml_value
 from fieldmill.wording import nearest
-from fieldmill_engine import variogram_fit
+from fieldmill_engine.covariance.models import MODELS
+from fieldmill_engine.estimators import variogram_fit
 from fieldmill_engine.estimators.differences import Cloud
-from fieldmill_engine.models import MODELS
-from fieldmill_engine.variogram_fit import TURNS, Estimate, Problem
+from fieldmill_engine.estimators.variogram_fit import TURNS, Estimate, Problem
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -81,10 +81,10 @@ def fit(
         )
     with sources.opened(data, [] if variable is None else [str(variable)], columns) as opened:
         found = _one_field(samples.of(opened, dim), dim, log)
-        axes = evidence.config_axes(found)
+        axes = empirical_variogram.config_axes(found)
         grid = _grid(found, axes)
         held = _checked(fixed or {}, model, grid)
-        cloud = evidence.cloud_of(found, list(axes), Execution(client))
+        cloud = empirical_variogram.cloud_of(found, list(axes), Execution(client))
         extents = {axis: float(np.ptp(found.domain.positions[name])) for name, axis in axes.items()}
         problem, notes = _pose(
             found, axes, Problem(model, (*extents,), extents, cloud, held, isotropic)
@@ -132,14 +132,14 @@ def _checked(fixed: Mapping[str, Any], model: str, grid: Mapping[str, Any]) -> d
     known = ["variance", "nugget", "mean", *declared]
     for key in fixed.keys() - set(known):
         raise ConfigError(f"fixed: {key!r} is unknown. {nearest(key, known, 'parameters')}.")
-    given = config.read_tables(fixed)
+    given = loading.read_tables(fixed)
     field = {"model": model, "variance": 1e120} | given
     if isinstance(given.get("length"), dict):
         field["length"] = dict.fromkeys(grid["shape"], 1) | given["length"]
     elif "length" in given:
         given["length"] = dict.fromkeys(grid["shape"], given["length"])
     try:
-        config.load({"grid": grid, "fields": {"f": field}, "ensemble": {"size": 1}})
+        loading.load({"grid": grid, "fields": {"f": field}, "ensemble": {"size": 1}})
     except ConfigError as error:
         raise ConfigError(str(error).replace("fields.f.", "fixed.")) from None
     if model == "gneiting" and not {"time"} < set(grid["shape"]):
@@ -225,7 +225,7 @@ def _grid(found: Samples, axes: Mapping[str, str]) -> dict[str, Any]:
 def _field_name(name: str, grid: Mapping[str, Any]) -> str:
     """The variable's own name, unless a store cannot hold it."""
     try:
-        config.load({"grid": grid, "fields": {name: {"model": "white"}}, "ensemble": {"size": 1}})
+        loading.load({"grid": grid, "fields": {name: {"model": "white"}}, "ensemble": {"size": 1}})
     except ConfigError:
         return "field"
     return name
@@ -237,7 +237,7 @@ def _make_runnable(result: Fit) -> None:
     deviation = math.sqrt(field["variance"])
     if abs(field["mean"]) > 1e3 * deviation or not 1e-12 < deviation < 1e12:
         result["output"] = {"dtype": "float64"}
-    spec = config.load(result)
+    spec = loading.load(result)
     if math.prod(spec.grid.shape.values()) > _MOST_PLANNED_POINTS:
         return
     try:

@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 
 from fieldmill.analysis import axes
-from fieldmill.analysis.request import Domain, Variable
 from fieldmill.errors import ConfigError, StoreError
+from fieldmill.estimation.request import Domain, Variable
 from fieldmill.wording import nearest
-from fieldmill_engine.grid import Array
+from fieldmill_engine.numerics.arrays import Array
 
 Dim = str | Literal[False] | None
 

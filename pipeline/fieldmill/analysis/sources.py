@@ -9,14 +9,13 @@ from typing import Any
 
 import xarray as xr
 
-from fieldmill import inputs, places
+from fieldmill import files, storage
 from fieldmill.analysis import samples, tabular
-from fieldmill.catalog import pointer
 from fieldmill.errors import ConfigError, StoreError
-from fieldmill.inputs import netcdf
-from fieldmill.inputs.source import named
-from fieldmill.places import Place
-from fieldmill.stores import state
+from fieldmill.files import netcdf
+from fieldmill.files.source import named
+from fieldmill.storage import StoragePath
+from fieldmill.store import pointer, state
 
 _ZARR = ("zarr.json", ".zgroup")
 _LAZILY: dict[str, Any] = {
@@ -34,7 +33,7 @@ def opened(
     columns: Mapping[str, str | int] | None = None,
 ) -> Iterator[xr.Dataset]:
     """Any refusal while it is open names the file. `columns` locate the rows of a table."""
-    place = places.resolve(source) if isinstance(source, str | os.PathLike | Place) else None
+    place = storage.resolve(source) if isinstance(source, str | os.PathLike | StoragePath) else None
     if isinstance(source, xr.Dataset | xr.DataArray):
         data = source
     elif isinstance(source, Mapping) or hasattr(source, "columns"):
@@ -44,7 +43,7 @@ def opened(
             f"the data is a {type(source).__name__}, which has no named dimensions. "
             "Give a DataArray, a Dataset, a table or a path."
         )
-    elif place.local and not place.local.is_dir() and not inputs.is_gridded(place.local):
+    elif place.local and not place.local.is_dir() and not files.is_gridded(place.local):
         data = tabular.read(place.local, variables or (), columns or {})
         variables = columns = None
     else:
@@ -61,7 +60,7 @@ def opened(
             data.close()
 
 
-def open_arrays(place: Place) -> xr.Dataset | xr.DataArray:
+def open_arrays(place: StoragePath) -> xr.Dataset | xr.DataArray:
     if not place.exists():
         raise StoreError(f"there is nothing at {place}. Check the path.")
     place = pointer.follow(place)
@@ -71,7 +70,7 @@ def open_arrays(place: Place) -> xr.Dataset | xr.DataArray:
             raise StoreError(f"{place} is incomplete. Finish it with `run`.")
     if not (_is_zarr(place) or netcdf.is_netcdf(_head(place))):
         if place.local and place.local.is_file():
-            return inputs.read_grid(place.local)
+            return files.read_grid(place.local)
         raise StoreError(f"{place} is not a Zarr group or a NetCDF file. Check the path.")
     if not _is_zarr(place):
         with named(str(place)):
@@ -91,17 +90,17 @@ def open_arrays(place: Place) -> xr.Dataset | xr.DataArray:
     return data
 
 
-def _is_zarr(place: Place) -> bool:
+def _is_zarr(place: StoragePath) -> bool:
     return any(_head(place / name) for name in _ZARR)
 
 
-def zarr_attrs(place: Place) -> dict[str, Any]:
+def zarr_attrs(place: StoragePath) -> dict[str, Any]:
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         return dict(json.loads((place / "zarr.json").read() or b"")["attributes"])
     return {}
 
 
-def _head(place: Place) -> bytes:
+def _head(place: StoragePath) -> bytes:
     with contextlib.suppress(IsADirectoryError, NotADirectoryError):
         return place.read(0, 8) or b""
     return b""

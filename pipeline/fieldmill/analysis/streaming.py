@@ -18,14 +18,14 @@ from dask.core import flatten
 from dask.delayed import Delayed
 
 from fieldmill import machine
-from fieldmill.analysis import partial, sizes
-from fieldmill.analysis.partial import Partial
-from fieldmill.analysis.request import Request
 from fieldmill.analysis.samples import Samples
 from fieldmill.errors import ConfigError, StoreError
+from fieldmill.estimation import partial, sizes
+from fieldmill.estimation.partial import Partial
+from fieldmill.estimation.request import Request
 from fieldmill.planning.layout import split
 from fieldmill.wording import format_bytes
-from fieldmill_engine.grid import Array
+from fieldmill_engine.numerics.arrays import Array
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -48,7 +48,7 @@ class Execution:
 
     def __post_init__(self) -> None:
         if self.client is not None:
-            from fieldmill import cluster  # Slow to import.
+            from fieldmill.execution import cluster  # Slow to import.
 
             cluster.require_client(self.client)
 

@@ -11,15 +11,16 @@ import numpy as np
 import xarray as xr
 from pydantic import ValidationError
 
-from fieldmill import config
-from fieldmill.analysis import axes, outputs, partial, samples, sources, streaming
-from fieldmill.analysis.request import STATIONS, Request
+from fieldmill.analysis import axes, samples, sources, streaming
 from fieldmill.analysis.samples import Dim, Samples
 from fieldmill.analysis.streaming import Execution
+from fieldmill.config import loading
+from fieldmill.config.schema import explain
+from fieldmill.config.statistics_spec import DEFAULT, SPECTRA, StatisticsSpec
 from fieldmill.errors import ConfigError
-from fieldmill.specs.schema import explain
-from fieldmill.specs.statistics_spec import DEFAULT, SPECTRA, StatisticsSpec
-from fieldmill_engine.grid import Array
+from fieldmill.estimation import outputs, partial
+from fieldmill.estimation.request import STATIONS, Request
+from fieldmill_engine.numerics.arrays import Array
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -102,7 +103,7 @@ def _results(total: partial.Partial) -> dict[str, Array]:
 
 
 def _table(found: Samples, options: Mapping[str, Any]) -> StatisticsSpec:
-    given = config.read_tables({key: value for key, value in options.items() if value is not None})
+    given = loading.read_tables({key: value for key, value in options.items() if value is not None})
     for key in given.keys() & {"compute", "thresholds", "quantiles", "directions"}:
         given[key] = given[key] if isinstance(given[key], list) else [given[key]]
     if "store_fields" in given:

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fieldmill import inputs
+from fieldmill import files
 from fieldmill.analysis import axes
 from fieldmill.errors import ConfigError
-from fieldmill.inputs import Columns, DataTable
+from fieldmill.files import Columns, DataTable
 from fieldmill.wording import nearest
-from fieldmill_engine.grid import AXES
+from fieldmill_engine.domains.base import AXES
 
 _MOST_CELLS = 2**27
 
 
 def read(source: Any, variables: Sequence[str], columns: Mapping[str, str | int]) -> xr.Dataset:
     """One row for each place, or for each place and time. A missing value is a gap."""
-    table = inputs.read_table(source)
+    table = files.read_table(source)
     located = _locating(table, variables, columns)
     if not variables:
         taken = {str(column).lower() for column in located.values()}

@@ -11,12 +11,13 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, ValidationError, field_validator
 
-from fieldmill import config, places
+from fieldmill import storage
 from fieldmill.catalog import seeds, sweeps
+from fieldmill.config import loading
+from fieldmill.config.schema import Count, Number, Problem, Table, explain
+from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
-from fieldmill.places import Place
-from fieldmill.specs.schema import Count, Number, Problem, Table, explain
-from fieldmill.specs.spec import Spec
+from fieldmill.storage import StoragePath
 from fieldmill.text import expand, folded
 from fieldmill.wording import nearest
 
@@ -95,7 +96,7 @@ class Entry:
     """One dataset to publish."""
 
     name: str
-    place: Place
+    place: StoragePath
     config: Path
     settings: sweeps.Settings
     policy: seeds.Policy
@@ -105,7 +106,7 @@ class Entry:
     def spec(self, period: str | None) -> Spec:
         """Read the config and its input files now. A fault in them fails this dataset alone."""
         try:
-            spec = config.read(self.config, sweeps.overrides(self.settings))
+            spec = loading.read(self.config, sweeps.overrides(self.settings))
         except ConfigError as error:
             message = str(error).replace(": --set ", ": the catalog's ")
             whole = 'Set it whole, by quoting its key: set."grid.spacing" = { x = 1, y = 2 }.'
@@ -114,13 +115,13 @@ class Entry:
         return spec.model_copy(update={"ensemble": ensemble})
 
 
-def read(source: Source, store: places.Location | None = None) -> list[Entry]:
+def read(source: Source, store: storage.Location | None = None) -> list[Entry]:
     """The datasets of a catalog, in its order. `store` replaces the catalog's own."""
-    with config.naming(source):
-        file = config.file_of(source)
+    with loading.naming(source):
+        file = loading.file_of(source)
         if file is None and not isinstance(source, Mapping):
             raise ConfigError(f"a catalog is a path or a dict, not {type(source).__name__}.")
-        tables = config.read_tables(source)
+        tables = loading.read_tables(source)
         if "datasets" not in tables and "grid" in tables:
             raise ConfigError(
                 "this is a config, not a catalog. Build it with `fieldmill run`, or name it as "
@@ -137,7 +138,7 @@ def read(source: Source, store: places.Location | None = None) -> list[Entry]:
             if catalog.store is None:
                 raise ConfigError('store: missing. Say where to publish: store = "published".')
             store = catalog.store if "://" in catalog.store else folder / expand(catalog.store)
-        root = places.resolve(store)
+        root = storage.resolve(store)
         if root.local and root.local.is_file():
             raise ConfigError(f"store = {str(root)!r}: is a file. Give a folder or a URL.")
         return list(_entries(catalog, root, folder))
@@ -163,7 +164,7 @@ def _members(key: str, dataset: _Dataset) -> list[tuple[str, sweeps.Settings]]:
     return [(f"{key}/{suffix}" if suffix else key, swept) for suffix, swept in found]
 
 
-def _entries(catalog: _Catalog, root: Place, folder: Path) -> Iterator[Entry]:
+def _entries(catalog: _Catalog, root: StoragePath, folder: Path) -> Iterator[Entry]:
     for key, dataset in catalog.datasets.items():
         own = catalog.model_copy(update=dataset.model_dump(exclude_unset=True))
         for name, swept in _members(key, dataset):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Literal
 
-from fieldmill.catalog.history import History
+from fieldmill.store.history import History
 
 Status = Literal["current", "published", "stale", "held", "busy", "failed"]
 

@@ -8,19 +8,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from fieldmill import config
 from fieldmill.catalog import seeds, versions
 from fieldmill.catalog.entries import Entry
-from fieldmill.catalog.history import History, Step, Version
 from fieldmill.catalog.outcomes import Outcome
-from fieldmill.catalog.pointer import Pointer
+from fieldmill.config import loading
+from fieldmill.config.cluster_spec import ClusterSpec
+from fieldmill.config.spec import Spec
 from fieldmill.errors import Busy, ConfigError, RunError, StoreError
-from fieldmill.places import Place
 from fieldmill.planning.plans import make_plan
 from fieldmill.progress import log
-from fieldmill.specs.cluster_spec import ClusterSpec
-from fieldmill.specs.spec import Spec
-from fieldmill.stores import state
+from fieldmill.storage import StoragePath
+from fieldmill.store import state
+from fieldmill.store.history import History, Step, Version
+from fieldmill.store.pointer import Pointer
 from fieldmill.wording import nearest
 
 
@@ -34,7 +34,7 @@ class Terms:
 
     started: datetime
     dry_run: bool
-    build: Callable[[Spec, Place], object]
+    build: Callable[[Spec, StoragePath], object]
     progress: bool
 
 
@@ -110,7 +110,7 @@ class Publisher:
             return
         log(f"{self.entry.name}: {self.outcome.reason}", self.terms.progress)
         if builds:
-            with config.naming(self.entry.config):
+            with loading.naming(self.entry.config):
                 self.terms.build(spec, self.place / version.store)
         self._verify(version, spec)
         self._write(self._expired(self.history.publish(version, self.terms.started, now())))
@@ -147,7 +147,7 @@ class Publisher:
 
     def _predict(self, spec: Spec, after: History, idle: bool) -> None:
         if not idle:
-            with config.naming(self.entry.config):
+            with loading.naming(self.entry.config):
                 make_plan(spec)
         doomed = self._expired(after).deleting
         self.outcome.pruned = [each.name for each in doomed if versions.is_own(self.place, each)]

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING
 
-from fieldmill import places
+from fieldmill import storage
 from fieldmill.catalog import entries, publishing
 from fieldmill.catalog.entries import Entry
 from fieldmill.catalog.outcomes import Outcome, Rebuild
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 def rebuild(
     catalog: entries.Source,
-    store: places.Location | None = None,
+    store: storage.Location | None = None,
     *,
     only: str | Sequence[str] | None = None,
     dry_run: bool = False,

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fieldmill.text import toml_value
-from fieldmill_engine.grid import AXES
+from fieldmill_engine.domains.base import AXES
 
 Settings = dict[str, Any]
 """Values by dotted config key."""

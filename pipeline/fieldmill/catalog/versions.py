@@ -9,12 +9,12 @@ from datetime import datetime
 from typing import Any
 
 from fieldmill.catalog import sweeps
-from fieldmill.catalog.history import Version, version_name
+from fieldmill.config.record import fingerprint, recorded
+from fieldmill.config.spec import Spec
 from fieldmill.errors import StoreError
-from fieldmill.places import Place
-from fieldmill.specs.record import fingerprint, recorded
-from fieldmill.specs.spec import Spec
-from fieldmill.stores import state
+from fieldmill.storage import StoragePath
+from fieldmill.store import state
+from fieldmill.store.history import Version, version_name
 from fieldmill.wording import listed
 
 
@@ -31,12 +31,12 @@ def wanted(spec: Spec, period: str | None, now: datetime) -> Version:
     )
 
 
-def is_whole(dataset: Place, version: Version) -> bool:
+def is_whole(dataset: StoragePath, version: Version) -> bool:
     found = _inspect(dataset, version)
     return found is not None and found.is_whole()
 
 
-def is_own(dataset: Place, version: Version) -> bool:
+def is_own(dataset: StoragePath, version: Version) -> bool:
     """Whether the version's place holds the store that was made there, or nothing."""
     place = dataset / version.store
     if place.local and place.local.is_symlink():
@@ -50,7 +50,7 @@ def is_own(dataset: Place, version: Version) -> bool:
         return False
 
 
-def delete(dataset: Place, version: Version) -> None:
+def delete(dataset: StoragePath, version: Version) -> None:
     """The root document goes last, so that what a killed deletion leaves is still known as ours."""
     place = dataset / version.store
     for name in place.children():
@@ -59,7 +59,7 @@ def delete(dataset: Place, version: Version) -> None:
     place.delete()
 
 
-def changes(dataset: Place, served: Version | None, spec: Spec, period: str | None) -> str:
+def changes(dataset: StoragePath, served: Version | None, spec: Spec, period: str | None) -> str:
     """Why the version being served will not do."""
     if served is None:
         return "the first version"
@@ -86,7 +86,7 @@ def _identity(config: Mapping[str, Any], noise_version: int) -> dict[str, Any]:
     return sweeps.flatten(json.loads(json.dumps(config))) | {"noise_version": noise_version}
 
 
-def _inspect(dataset: Place, version: Version) -> state.State | None:
+def _inspect(dataset: StoragePath, version: Version) -> state.State | None:
     try:
         return state.inspect(dataset / version.store) if is_own(dataset, version) else None
     except StoreError:

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
-from fieldmill.places import Place
-from fieldmill.specs.cluster_spec import ClusterSpec
-from fieldmill.specs.spec import Spec
+from fieldmill.config.cluster_spec import ClusterSpec
+from fieldmill.config.spec import Spec
+from fieldmill.storage import StoragePath
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -23,13 +23,13 @@ class Builder:
         self._stack = ExitStack()
         self._running: tuple[ClusterSpec, Client] | None = None
         if (client, scheduler, workers) != (None, None, None):  # Refuse now, not for each dataset.
-            from fieldmill import cluster
+            from fieldmill.execution import cluster
 
             cluster.require_client(client)
             cluster.choose(None, scheduler, workers, given_client=client is not None)
 
-    def build(self, spec: Spec, place: Place) -> None:
-        from fieldmill.running import runner
+    def build(self, spec: Spec, place: StoragePath) -> None:
+        from fieldmill.execution import runner
 
         runner.build(
             spec,
@@ -48,7 +48,7 @@ class Builder:
 
     @contextmanager
     def _started(self, table: ClusterSpec) -> Iterator["Client"]:
-        from fieldmill import cluster
+        from fieldmill.execution import cluster
 
         running = self._running
         if running is None or running[0] != table or running[1].status != "running":

@@ -54,7 +54,7 @@ def stats(
     overwrite: Overwrite = False,
 ) -> None:
     """Estimate moments, spectra, covariances and more, in one pass over the data."""
-    from fieldmill import places, progress
+    from fieldmill import progress, storage
     from fieldmill.analysis import destination, samples, sources, streaming, summary
 
     if workers and scheduler:
@@ -62,15 +62,15 @@ def stats(
     options = _table("--set", [each.removeprefix("statistics.") for each in settings or ()])
     if compute is not None:
         options["compute"] = compute.replace(",", " ").split()
-    mean, place = options.pop("mean", None), places.resolve(out)
-    destination.require_vacant(place, places.resolve(source), overwrite)
+    mean, place = options.pop("mean", None), storage.resolve(out)
+    destination.require_vacant(place, storage.resolve(source), overwrite)
     with ExitStack() as stack:
         data = stack.enter_context(sources.opened(source, variables, _table("--column", columns)))
         found = samples.of(data, _dimension(dim))
         request = summary.request_for(found, options, mean)
         client = None
         if scheduler:
-            from fieldmill import cluster
+            from fieldmill.execution import cluster
 
             client = stack.enter_context(cluster.connect(scheduler))
         along = f"{found.count:,} along {found.dim}" if found.dim else "one field"
@@ -107,12 +107,12 @@ def fit(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a model to gridded fields, scattered samples or station records, and write a config."""
-    from fieldmill import places
+    from fieldmill import storage
     from fieldmill.analysis import destination, fitting
 
-    place = None if out is None else places.resolve(out)
+    place = None if out is None else storage.resolve(out)
     if place:
-        destination.require_no_config(place, places.resolve(source), overwrite)
+        destination.require_no_config(place, storage.resolve(source), overwrite)
     result = fitting.fit(
         source,
         model,
@@ -137,11 +137,11 @@ def _dimension(given: str | None) -> str | Literal[False] | None:
 
 
 def _table(flag: str, settings: list[str] | None) -> dict[str, Any]:
-    from fieldmill import config
+    from fieldmill.config import loading
 
     table: dict[str, Any] = {}
     for setting in settings or ():
         if "=" not in setting.strip("="):
             raise ConfigError(f"{flag} {setting}: write a name, = and a value, with no spaces.")
-        config.apply_setting(table, setting)
+        loading.apply_setting(table, setting)
     return table

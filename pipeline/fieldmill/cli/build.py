@@ -23,11 +23,11 @@ from fieldmill.errors import RESUME
 @app.command()
 def plan(source: Config, settings: Settings = None, as_json: Json = False) -> None:
     """Show the lattice, covariance error, memory, bytes and tasks. Writes nothing."""
-    from fieldmill import config
+    from fieldmill.config import loading
     from fieldmill.planning import plans
 
-    spec = config.read(source, settings or ())
-    with config.naming(source):
+    spec = loading.read(source, settings or ())
+    with loading.naming(source):
         made = plans.make_plan(spec)
     print(json.dumps(made.to_dict(), indent=2) if as_json else made)
 
@@ -46,20 +46,20 @@ def run(
     ] = False,
 ) -> None:
     """Build a store, resume a stopped run, or extend a store to a larger ensemble.size."""
-    from fieldmill.running import launch
+    from fieldmill.execution import launch
 
     started = time.monotonic()
     with interruptible(RESUME), launch.head_start() if scheduler is None else nullcontext():
         with launch.importing():
-            from fieldmill import config
+            from fieldmill.config import loading
 
-        spec = config.read(source, settings or ())
+        spec = loading.read(source, settings or ())
         with launch.importing():
-            from fieldmill.running import runner
-            from fieldmill.stores import state
+            from fieldmill.execution import runner
+            from fieldmill.store import state
 
         place = runner.destination(source, spec, store)
-        with config.naming(source):
+        with loading.naming(source):
             worked = runner.build(
                 spec, place, scheduler=scheduler, workers=workers, overwrite=overwrite
             )
@@ -70,7 +70,7 @@ def run(
 @app.command()
 def status(store: Store, as_json: Json = False) -> None:
     """Show whether a store is complete, and how much of it is written."""
-    from fieldmill.stores import state
+    from fieldmill.store import state
 
     report = state.existing(store).report()
     if as_json:
@@ -82,7 +82,7 @@ def status(store: Store, as_json: Json = False) -> None:
 @app.command()
 def models() -> None:
     """List each model's formula and parameters."""
-    from fieldmill_engine.models import MODELS
+    from fieldmill_engine.covariance.models import MODELS
 
     print("ρ is the correlation, h the lag in units of `length`, and S the two-sided spectrum.")
     for name, model in MODELS.items():

@@ -9,7 +9,7 @@ from fieldmill.cli.options import Json, Scheduler, Workers, app, interruptible
 from fieldmill.errors import ConfigError
 
 if TYPE_CHECKING:
-    from fieldmill.places import Place
+    from fieldmill.storage import StoragePath
 
 
 @app.command()
@@ -62,11 +62,11 @@ def rebuild(
     raise typer.Exit(0 if done.passed else 1)
 
 
-def _metrics_file(path: str) -> "Place":
+def _metrics_file(path: str) -> "StoragePath":
     """Refused now rather than after a night's work."""
-    from fieldmill import places
+    from fieldmill import storage
 
-    place = places.resolve(path)
+    place = storage.resolve(path)
     if not place.name.endswith(".prom") or (place.local and place.local.is_dir()):
         raise ConfigError(f"--metrics {path}: the collector reads only files named *.prom.")
     if place.local and not place.local.parent.is_dir():

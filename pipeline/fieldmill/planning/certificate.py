@@ -7,19 +7,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from fieldmill import machine
+from fieldmill.config.spec import DEFAULT_TOLERANCE, Spec
 from fieldmill.errors import ConfigError
 from fieldmill.planning import memory, search
 from fieldmill.realizing import conditioning, fields, observations, trends, value_checks, values
 from fieldmill.realizing.fields import Group
-from fieldmill.specs.spec import DEFAULT_TOLERANCE, Spec
 from fieldmill.wording import by_axis, format_bytes
-from fieldmill_engine import ledger, nufft, weights, zondek
-from fieldmill_engine.dense_kriging import SYSTEM, Unresolved
-from fieldmill_engine.laws import Lognormal
-from fieldmill_engine.models import ModelError
-from fieldmill_engine.padding import Certified
-from fieldmill_engine.target import System, Target
-from fieldmill_engine.weights import Form, Method, Recipe, Seam
+from fieldmill_engine.covariance.laws import Lognormal
+from fieldmill_engine.covariance.target import Multivariate, Target
+from fieldmill_engine.errors import ModelError
+from fieldmill_engine.methods import zondek
+from fieldmill_engine.methods.lattice import weights
+from fieldmill_engine.methods.lattice.padding import Certified
+from fieldmill_engine.methods.lattice.weights import Form, Method, Recipe, Seam
+from fieldmill_engine.numerics import memory_budget, nufft
+from fieldmill_engine.steps.conditioning.dense_kriging import SYSTEM, Unresolved
 
 KRIGING_ALLOWANCE = 10
 """How many times the tolerance `kriging_error` may be. Many observations add up their errors."""
@@ -163,14 +165,14 @@ def certify(
 
 
 @contextmanager
-def refusals(names: Group) -> Iterator[ledger.Ledger]:
+def refusals(names: Group) -> Iterator[memory_budget.MemoryBudget]:
     """Hold the engine to this machine's memory, and word what it raises as a `ConfigError`."""
     try:
-        with ledger.opened(machine.available_memory()) as claimed:
+        with memory_budget.opened(machine.available_memory()) as claimed:
             yield claimed
     except ModelError as error:
         raise ConfigError(f"{search.label(names)}: {error}.") from None
-    except ledger.Overdrawn as error:
+    except memory_budget.OverBudget as error:
         fix = "thin the observations" if error.what == SYSTEM else "set grid.periodic = true"
         raise ConfigError(
             f"{search.label(names)}: {error.what} needs {format_bytes(error.need)} of memory, and "
@@ -179,7 +181,7 @@ def refusals(names: Group) -> Iterator[ledger.Ledger]:
 
 
 def _conditioned(
-    spec: Spec, names: Group, system: System, found: Certified, fixed: bool
+    spec: Spec, names: Group, system: Multivariate, found: Certified, fixed: bool
 ) -> tuple[Certified, float]:
     """Kriging can magnify a lattice's error, so pad further until its own is small."""
     (name,), tolerance = names, spec.method.tolerance or DEFAULT_TOLERANCE

@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fieldmill.analysis import ensemble
+from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
-from fieldmill.specs.spec import Spec
-from fieldmill.stores.labels import Label
-from fieldmill_engine.grid import WAVENUMBER_NAMES, Shape, block_counts
+from fieldmill.estimation import ensemble
+from fieldmill.estimation.labels import Label
+from fieldmill_engine.domains.base import WAVENUMBER_NAMES
+from fieldmill_engine.numerics.arrays import Shape, block_counts
 
 _CHUNK_BYTES = 4 * 2**20
 _LARGEST_CHUNK_BYTES = 16 * 2**20

@@ -11,16 +11,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fieldmill.analysis import ensemble
+from fieldmill.config.record import contents
+from fieldmill.config.spec import Spec
+from fieldmill.config.value_spec import EMPIRICAL, LOGNORMAL
+from fieldmill.estimation import ensemble
 from fieldmill.realizing import fields
 from fieldmill.realizing.fields import Group
-from fieldmill.specs.record import contents
-from fieldmill.specs.spec import Spec
-from fieldmill.specs.value_spec import EMPIRICAL, LOGNORMAL
-from fieldmill_engine import nufft, threads, weights
-from fieldmill_engine.grid import Shape, half_shape
-from fieldmill_engine.ledger import Ledger
-from fieldmill_engine.weights import PEAK_BYTES_PER_POINT, Recipe
+from fieldmill_engine.methods.lattice import weights
+from fieldmill_engine.methods.lattice.weights import PEAK_BYTES_PER_POINT, Recipe
+from fieldmill_engine.numerics import nufft, threads
+from fieldmill_engine.numerics.arrays import Shape, half_shape
+from fieldmill_engine.numerics.memory_budget import MemoryBudget
 
 if TYPE_CHECKING:
     from fieldmill.planning.layout import Layout
@@ -103,8 +104,8 @@ def footprint(
     names: Group,
     recipe: Recipe,
     mirrored: bool = False,
-    tables: Ledger | None = None,
-    kriging: Ledger | None = None,
+    tables: MemoryBudget | None = None,
+    kriging: MemoryBudget | None = None,
 ) -> Footprint:
     """Of one group. The ledgers hold what the models' tables and the kriging system claimed."""
     dtype = np.dtype(spec.output.dtype)
@@ -119,7 +120,7 @@ def footprint(
         made = Footprint(32 * modes, 40 * modes, (24 + 6 * dtype.itemsize) * modes)
     else:
         made = _lattice(spec, names, recipe, mirrored)
-    tables, kriging = tables or Ledger(), kriging or Ledger()
+    tables, kriging = tables or MemoryBudget(), kriging or MemoryBudget()
     preparing = max(made.preparing, kriging.peak + made.preparing // 3 * bool(kriging.peak))
     preparing = max(tables.peak - made.kept, tables.kept + preparing - kriging.kept)
     stages = (_stages(spec, name) for name in names)

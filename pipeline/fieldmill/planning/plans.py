@@ -7,20 +7,20 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from fieldmill import config
-from fieldmill.analysis import ensemble
+from fieldmill.config import loading
+from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
+from fieldmill.estimation import ensemble
 from fieldmill.planning import certificate, layout, memory
 from fieldmill.planning.certificate import Certificate
 from fieldmill.realizing import fields, realization
 from fieldmill.realizing.fields import Group
 from fieldmill.slabs import certifying, job, limits
-from fieldmill.specs.spec import Spec
 from fieldmill.wording import by_axis, format_bytes
-from fieldmill_engine.grid import Array, Shape
-from fieldmill_engine.target import Target
-from fieldmill_engine.threads import using
-from fieldmill_engine.weights import Recipe
+from fieldmill_engine.covariance.target import Target
+from fieldmill_engine.methods.lattice.weights import Recipe
+from fieldmill_engine.numerics.arrays import Array, Shape
+from fieldmill_engine.numerics.threads import using
 
 
 @dataclass(frozen=True)
@@ -163,13 +163,13 @@ class Plan:
         return job.costs(self, self._room or 0)
 
 
-def plan(spec: config.Source) -> Plan:
+def plan(spec: loading.Source) -> Plan:
     """Choose the lattice, compute the covariance error and work out the costs. Writes nothing.
 
     Raises `ConfigError` if the tolerance is out of reach or a realization does not fit in memory.
     """
-    loaded = config.load(spec)
-    with config.naming(spec):
+    loaded = loading.load(spec)
+    with loading.naming(spec):
         return make_plan(loaded)
 
 

@@ -5,43 +5,44 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
+from fieldmill.config.spec import DEFAULT_TOLERANCE, Spec
 from fieldmill.errors import ConfigError
 from fieldmill.realizing import fields, value_checks, values
 from fieldmill.realizing.fields import Group
 from fieldmill.slabs import certifying
-from fieldmill.specs.spec import DEFAULT_TOLERANCE, Spec
 from fieldmill.wording import times
-from fieldmill_engine import evolving, padding, waves
-from fieldmill_engine.models import ModelError
-from fieldmill_engine.padding import Certified
-from fieldmill_engine.target import System
-from fieldmill_engine.translation import Translation
-from fieldmill_engine.weights import Method, Recipe
+from fieldmill_engine.covariance.target import Multivariate
+from fieldmill_engine.covariance.translation import Translation
+from fieldmill_engine.errors import ModelError
+from fieldmill_engine.methods import moving_modes, random_waves
+from fieldmill_engine.methods.lattice import padding
+from fieldmill_engine.methods.lattice.padding import Certified
+from fieldmill_engine.methods.lattice.weights import Method, Recipe
 
 _TIGHTENINGS = 4
 
 
-def evaluate(spec: Spec, names: Group, system: System, recipe: Recipe) -> Certified:
+def evaluate(spec: Spec, names: Group, system: Multivariate, recipe: Recipe) -> Certified:
     """The certificate of any recipe."""
     if translated := values.translation(spec, names, system):
         return _delivered(names, translated, Certified(recipe, math.nan))
     return _gaussian(spec, system, recipe)
 
 
-def _gaussian(spec: Spec, system: System, recipe: Recipe) -> Certified:
+def _gaussian(spec: Spec, system: Multivariate, recipe: Recipe) -> Certified:
     target = system.targets[0]
     if recipe.waves:
-        return Certified(recipe, waves.covariance_error(target, fields.extent_of(spec)))
+        return Certified(recipe, random_waves.covariance_error(target, fields.extent_of(spec)))
     if recipe.form == "evolving":
-        return Certified(recipe, evolving.covariance_error(target, recipe))
+        return Certified(recipe, moving_modes.covariance_error(target, recipe))
     if recipe.form == "stations":
-        from fieldmill_engine import stations
+        from fieldmill_engine.methods import stations
 
         return Certified(recipe, stations.covariance_error(target, recipe.lattice[0]))
     return certifying.certify(spec, system, recipe)
 
 
-def cheapest(spec: Spec, names: Group, system: System) -> Certified:
+def cheapest(spec: Spec, names: Group, system: Multivariate) -> Certified:
     tolerance = spec.method.tolerance or DEFAULT_TOLERANCE
     insist = spec.method.tolerance is not None
     tried, attempts = [], _attempts(spec, names, system, tolerance, insist)
@@ -66,7 +67,9 @@ def cheapest(spec: Spec, names: Group, system: System) -> Certified:
     )
 
 
-def closer(spec: Spec, names: Group, system: System, found: Certified, aim: float) -> Certified:
+def closer(
+    spec: Spec, names: Group, system: Multivariate, found: Certified, aim: float
+) -> Certified:
     """A lattice whose Gaussian field comes within `aim`, or as near as is reasonable."""
     translated = values.translation(spec, names, system)
     gaussian = translated.gaussian if translated else system
@@ -96,7 +99,7 @@ def _delivered(names: Group, translated: Translation, found: Certified) -> Certi
     return replace(found, error=translated.covariance_error(found.recipe.lattice, factor))
 
 
-def _marginal_obstacle(spec: Spec, system: System, tolerance: float) -> str | None:
+def _marginal_obstacle(spec: Spec, system: Multivariate, tolerance: float) -> str | None:
     """The marginal is to blame if Gaussian values can have the covariance."""
     if _on_lattice(spec, system, "embedding", tolerance, False).error > tolerance:
         return None
@@ -108,7 +111,7 @@ def _marginal_obstacle(spec: Spec, system: System, tolerance: float) -> str | No
 
 
 def _attempts(
-    spec: Spec, names: Group, system: System, tolerance: float, insist: bool
+    spec: Spec, names: Group, system: Multivariate, tolerance: float, insist: bool
 ) -> Iterator[Certified]:
     """Certified recipes, the preferred first."""
     method, grid, target = spec.method.weights, system.grid, system.targets[0]
@@ -119,7 +122,7 @@ def _attempts(
         else None
     )  # fmt: skip
     by_waves = Recipe(
-        "waves", tuple(spec.grid.shape.values()), waves=spec.method.waves or waves.COUNT
+        "waves", tuple(spec.grid.shape.values()), waves=spec.method.waves or random_waves.COUNT
     )
     if method == "waves" or grid.scattered:
         if no_waves:
@@ -135,7 +138,7 @@ def _attempts(
         and not spec.method.lattice
         and not spec.fields[names[0]].observations  # Kriging convolves on a whole lattice.
     ):
-        from fieldmill_engine import stations  # Other plans do without Numba.
+        from fieldmill_engine.methods import stations  # Other plans do without Numba.
 
         if stations.applies(target):
             lattice = (stations.least_frequencies(target, tolerance), *grid.shape[1:])
@@ -143,7 +146,7 @@ def _attempts(
             return
 
     singular = any(model.singular for each in system.targets for model, _ in each.terms)
-    evolves = alone and evolving.applies(target) and (not target.spectral or grid.periodic[-1])
+    evolves = alone and moving_modes.applies(target) and (not target.spectral or grid.periodic[-1])
     fall_back = method == "auto" and singular and not no_waves and not spec.method.lattice
     if evolves and method in ("auto", "sampled" if target.spectral else "embedding"):
         if not (fall_back and _too_wide(system)):
@@ -166,7 +169,7 @@ def _attempts(
 
 
 def _on_lattice(
-    spec: Spec, system: System, method: Method, tolerance: float, insist: bool
+    spec: Spec, system: Multivariate, method: Method, tolerance: float, insist: bool
 ) -> Certified:
     count, grid, certify = len(system.targets), system.grid, partial(certifying.certify, spec)
     if spec.method.lattice:
@@ -181,25 +184,25 @@ def _on_lattice(
     )
 
 
-def _evolving(spec: Spec, system: System, tolerance: float, insist: bool) -> Certified:
-    rest = evolving.at_rest(system.targets[0])
+def _evolving(spec: Spec, system: Multivariate, tolerance: float, insist: bool) -> Certified:
+    rest = moving_modes.at_rest(system.targets[0])
     certifying.require_memory(spec, [(1, (2, *rest.grid.shape))])
     recipe = Recipe("sampled", rest.grid.shape)
     if not rest.spectral:
-        recipe = _on_lattice(spec, System((rest,)), "embedding", tolerance, insist).recipe
+        recipe = _on_lattice(spec, Multivariate((rest,)), "embedding", tolerance, insist).recipe
     return _gaussian(spec, system, replace(recipe, lattice=(1, *recipe.lattice), form="evolving"))
 
 
-def _too_wide(system: System) -> bool:
+def _too_wide(system: Multivariate) -> bool:
     """Whether drawn waves are cheaper than a lattice: for a ring, or a long and fast drift."""
-    rest = evolving.at_rest(system.targets[0])
+    rest = moving_modes.at_rest(system.targets[0])
     frame = system.grid.points // system.grid.shape[0]
     return any(model.singular for model, _ in rest.terms) or rest.grid.points > max(
         64 * frame, 2**16
     )
 
 
-def _obstacle(spec: Spec, system: System, found: Certified) -> str:
+def _obstacle(spec: Spec, system: Multivariate, found: Certified) -> str:
     """What stands in the way, and the fixes that come before raising the tolerance."""
     grid = system.grid
     if advice := system.advice:

@@ -10,16 +10,23 @@ import numpy as np
 from scipy import special
 from threadpoolctl import threadpool_limits
 
+from fieldmill.config.record import fingerprint
+from fieldmill.config.spec import DEFAULT_TOLERANCE, Spec
 from fieldmill.errors import ConfigError
 from fieldmill.realizing import observations, trends, values
 from fieldmill.realizing.trends import Window
-from fieldmill.specs.record import fingerprint
-from fieldmill.specs.spec import DEFAULT_TOLERANCE, Spec
-from fieldmill_engine import ledger, weights
-from fieldmill_engine.dense_kriging import SYSTEM, Data, DenseKriging, has_fractional_lags
-from fieldmill_engine.grid import Array, Grid
-from fieldmill_engine.target import System, Target
-from fieldmill_engine.weights import Recipe
+from fieldmill_engine.covariance.target import Multivariate, Target
+from fieldmill_engine.domains.grid import Grid
+from fieldmill_engine.methods.lattice import weights
+from fieldmill_engine.methods.lattice.weights import Recipe
+from fieldmill_engine.numerics import memory_budget
+from fieldmill_engine.numerics.arrays import Array
+from fieldmill_engine.steps.conditioning.dense_kriging import (
+    SYSTEM,
+    Data,
+    DenseKriging,
+    has_fractional_lags,
+)
 
 _CACHED = 4
 _DIRECT_TERMS = 2**28  # Up to here the kriging mean is summed from the model, in a few seconds.
@@ -28,9 +35,9 @@ _DIRECT_TERMS = 2**28  # Up to here the kriging mean is summed from the model, i
 class Conditioner:
     """Of one field on one lattice. Threads may share it."""
 
-    def __init__(self, spec: Spec, name: str, system: System, recipe: Recipe) -> None:
-        from fieldmill_engine import noise  # Other plans do without Numba.
-        from fieldmill_engine.kriging import Kriging
+    def __init__(self, spec: Spec, name: str, system: Multivariate, recipe: Recipe) -> None:
+        from fieldmill_engine.numerics import noise  # Other plans do without Numba.
+        from fieldmill_engine.steps.conditioning.kriging import Kriging
 
         self._translated = values.translation(spec, (name,), system)
         self._target = (self._translated.gaussian if self._translated else system).targets[0]
@@ -41,9 +48,9 @@ class Conditioner:
         self._stream = noise.stream(spec.ensemble.seed, f"{name}/observations")
         aim, dtype = (spec.method.tolerance or DEFAULT_TOLERANCE), np.dtype(spec.output.dtype)
         data, grid, self._mean = self._data, system.grid, None
-        with ledger.opened() as self.claimed:
+        with memory_budget.opened() as self.claimed:
             if len(data.values) * grid.points <= _DIRECT_TERMS:
-                ledger.claim(SYSTEM, 16 * grid.points, dtype.itemsize * grid.points)
+                memory_budget.reserve(SYSTEM, 16 * grid.points, dtype.itemsize * grid.points)
                 indices = [np.arange(n) for n in grid.shape]
                 self._mean = DenseKriging(self._target, data).mean(indices).astype(dtype)
                 data = replace(data, values=np.zeros_like(data.values))
@@ -51,7 +58,7 @@ class Conditioner:
 
     def condition(self, field: Array, draw: int, sign: int) -> None:
         """In place, for the Gaussian field that is `sign` times that of noise number `draw`."""
-        from fieldmill_engine import noise
+        from fieldmill_engine.numerics import noise
 
         uniform = noise.uniform(self._stream, draw, self._kriging.draws, 1)
         self._kriging.condition(field, sign * special.ndtri(uniform[:, 0]))
@@ -84,7 +91,7 @@ _cache: dict[tuple[str, str, Recipe], Conditioner] = {}
 _lock = threading.RLock()
 
 
-def solved(spec: Spec, name: str, system: System, recipe: Recipe) -> Conditioner:
+def solved(spec: Spec, name: str, system: Multivariate, recipe: Recipe) -> Conditioner:
     """The latest are kept, so that a plan and its realizations share one solution."""
     key = (fingerprint(spec), name, recipe)
     with _one_thread():

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from fieldmill.config import functions
+from fieldmill.config.field_spec import COUPLED, Component, CrossSpectrumSpec
+from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
-from fieldmill.specs import functions
-from fieldmill.specs.field_spec import COUPLED, Component, CrossSpectrumSpec
-from fieldmill.specs.spec import Spec
-from fieldmill_engine import coupling, vectors
-from fieldmill_engine.grid import Array, Grid
-from fieldmill_engine.models import MODELS, Model
-from fieldmill_engine.target import System, Target
+from fieldmill_engine.covariance import cross_spectra, divergence_free
+from fieldmill_engine.covariance.models import MODELS, Model
+from fieldmill_engine.covariance.target import Multivariate, Target
+from fieldmill_engine.domains.grid import Grid
+from fieldmill_engine.numerics.arrays import Array
 
 Group = tuple[str, ...]
 
@@ -51,7 +52,7 @@ def extent_of(spec: Spec) -> Array:
     return np.array([(n - 1) * grid.spacing[axis] for axis, n in grid.shape.items()])
 
 
-def system_of(spec: Spec, names: Group) -> System:
+def system_of(spec: Spec, names: Group) -> Multivariate:
     """Raises the engine's `ModelError`, or `ConfigError`, for what no fields can have."""
     grid = grid_of(spec)
     if spec.cross_spectrum and names[0] in spec.cross_spectrum.between:
@@ -59,7 +60,7 @@ def system_of(spec: Spec, names: Group) -> System:
         if not spec.cross_spectrum.function:
             return _flow(spec.cross_spectrum, grid, order)
         matrix = partial(_reordered, spec.cross_spectrum.function, grid, order)
-        return coupling.from_matrix(names, grid, matrix)
+        return cross_spectra.from_matrix(names, grid, matrix)
     if spec.fields[names[0]].model == COUPLED:
         return _coregionalized(spec, grid, names)
 
@@ -70,10 +71,14 @@ def system_of(spec: Spec, names: Group) -> System:
             j, k = map(names.index, tie.between)
             sign = 1 if j > k else -1  # Entries lie below the diagonal, and S_gf = conj S_fg.
             shift = tuple(sign * value for value in tie.shift.values())
-            pairs[max(j, k), min(j, k)] = coupling.Coherence(
+            pairs[max(j, k), min(j, k)] = cross_spectra.Coherence(
                 tie.value, shift, tuple(tie.decay.values())
             )
-    return coupling.from_coherence(names, targets, pairs) if pairs else System(tuple(targets))
+    return (
+        cross_spectra.from_coherence(names, targets, pairs)
+        if pairs
+        else Multivariate(tuple(targets))
+    )
 
 
 def models_of(spec: Spec, name: str) -> list[Model]:
@@ -105,7 +110,7 @@ def _target(spec: Spec, grid: Grid, name: str) -> Target:
     return Target.scaled(grid, terms + _nugget(spec, grid, name))
 
 
-def _coregionalized(spec: Spec, grid: Grid, names: Group) -> System:
+def _coregionalized(spec: Spec, grid: Grid, names: Group) -> Multivariate:
     n = len(names)
     terms: dict[tuple[int, int], list[tuple[Model, float | None]]] = {}
     for number, structure in enumerate(spec.coregionalization or ()):
@@ -114,7 +119,7 @@ def _coregionalized(spec: Spec, grid: Grid, names: Group) -> System:
         matrix = np.array(structure.matrix)
         size = np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-150))
         if np.linalg.eigvalsh(matrix / size / size[:, None])[0] < -1e-9:
-            cause = coupling.indefinite(matrix / size / size[:, None], structure.between)
+            cause = cross_spectra.indefinite(matrix / size / size[:, None], structure.between)
             raise ConfigError(
                 f"coregionalization[{number}].matrix: at every κ, the matrix {cause}."
             )
@@ -128,12 +133,14 @@ def _coregionalized(spec: Spec, grid: Grid, names: Group) -> System:
         if not each:
             raise ConfigError(f"fields.{name}: every `matrix` gives it zero variance. Remove it.")
     crosses = tuple((pair, Target.scaled(grid, each)) for pair, each in terms.items())
-    return System(tuple(Target.scaled(grid, each) for each in own), crosses)
+    return Multivariate(tuple(Target.scaled(grid, each) for each in own), crosses)
 
 
-def _flow(tie: CrossSpectrumSpec, grid: Grid, order: list[int]) -> System:
+def _flow(tie: CrossSpectrumSpec, grid: Grid, order: list[int]) -> Multivariate:
     if scalar := tie.divergence_free:
-        flow = vectors.Flow(vectors.Projected(grid=grid, scalar=_model(grid, scalar)))
+        flow = divergence_free.Flow(
+            divergence_free.Projected(grid=grid, scalar=_model(grid, scalar))
+        )
         mean = sum(flow.variances) / len(order)
         return flow.system(order, (scalar.variance or mean) / mean)
     assert tie.mann
@@ -143,8 +150,10 @@ def _flow(tie: CrossSpectrumSpec, grid: Grid, order: list[int]) -> System:
             "too slowly for padding. Set this to true, and use a part of a larger box."
         )
     mann = tie.mann
-    flow = vectors.Flow(
-        vectors.Mann(grid=grid, length=mann.length, gamma=mann.gamma, averaged=mann.averaged)
+    flow = divergence_free.Flow(
+        divergence_free.Mann(
+            grid=grid, length=mann.length, gamma=mann.gamma, averaged=mann.averaged
+        )
     )
     return flow.system(order, mann.alpha_epsilon or (mann.variance or 1) / flow.variances[0])
 
@@ -152,5 +161,5 @@ def _flow(tie: CrossSpectrumSpec, grid: Grid, order: list[int]) -> System:
 def _reordered(
     function: functions.Function, grid: Grid, order: list[int], wavenumbers: Sequence[Array]
 ) -> Array:
-    values = coupling.evaluate_matrix(function, grid.axes, len(order), wavenumbers)
+    values = cross_spectra.evaluate_matrix(function, grid.axes, len(order), wavenumbers)
     return values[..., order, :][..., order]

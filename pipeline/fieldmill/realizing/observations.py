@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
 from fieldmill.realizing import trends, values
-from fieldmill.specs.spec import Spec
-from fieldmill_engine import laws
-from fieldmill_engine.dense_kriging import Data
-from fieldmill_engine.grid import Array
+from fieldmill_engine.covariance import laws
+from fieldmill_engine.numerics.arrays import Array
+from fieldmill_engine.steps.conditioning.dense_kriging import Data
 
 _ON_NODE = 1e-6  # Of a grid step.
 _FURTHEST = 1000  # Standard deviations.

@@ -9,14 +9,15 @@ from typing import Literal
 
 import numpy as np
 
+from fieldmill.config.record import fingerprint
+from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
 from fieldmill.realizing import conditioning, fields, values
 from fieldmill.realizing.fields import Group
-from fieldmill.specs.record import fingerprint
-from fieldmill.specs.spec import Spec
-from fieldmill_engine import evolving, weights
-from fieldmill_engine.grid import Array
-from fieldmill_engine.weights import Recipe
+from fieldmill_engine.methods import moving_modes
+from fieldmill_engine.methods.lattice import weights
+from fieldmill_engine.methods.lattice.weights import Recipe
+from fieldmill_engine.numerics.arrays import Array
 
 _CACHED_POINTS = 2**26
 _CACHED_ENSEMBLES = 16
@@ -28,10 +29,10 @@ class Maker:
 
     def __init__(self, spec: Spec, names: Group, recipe: Recipe) -> None:
         # Planning alone should not pay for Numba.
-        from fieldmill_engine import noise
-        from fieldmill_engine.stations import StationSynthesizer
-        from fieldmill_engine.synthesis import EvolvingSynthesizer, Synthesizer
-        from fieldmill_engine.wave_synthesis import WaveSynthesizer
+        from fieldmill_engine.methods.lattice.synthesis import LatticeSampler, MovingModeSampler
+        from fieldmill_engine.methods.stations import StationSampler
+        from fieldmill_engine.methods.wave_sampler import WaveSampler
+        from fieldmill_engine.numerics import noise
 
         system = fields.system_of(spec, names)
         variances = zip(names, system.variances, strict=True)
@@ -43,25 +44,25 @@ class Maker:
         shape, target = system.grid.shape, system.targets[0]
         streams = [noise.stream(spec.ensemble.seed, name) for name in names]
         dtype, fixed = np.dtype(spec.output.dtype), spec.method.amplitudes == "fixed"
-        self._made: Synthesizer | EvolvingSynthesizer | StationSynthesizer | WaveSynthesizer
+        self._made: LatticeSampler | MovingModeSampler | StationSampler | WaveSampler
         if recipe.waves:
             points = spec.grid.points
             where = points.values if points else np.array([*spec.grid.origin.values()])[:, None]
-            self._made = WaveSynthesizer(
+            self._made = WaveSampler(
                 target, recipe.waves, where, streams[0], dtype=dtype, fixed=fixed
             )
         elif recipe.form == "stations":
             size = recipe.lattice[0]
-            self._made = StationSynthesizer(target, size, streams[0], dtype=dtype, fixed=fixed)
+            self._made = StationSampler(target, size, streams[0], dtype=dtype, fixed=fixed)
         elif recipe.form == "evolving":
-            modes = evolving.modes(target, recipe)
-            self._made = EvolvingSynthesizer(shape, *modes, streams[0], dtype=dtype, fixed=fixed)
+            modes = moving_modes.modes(target, recipe)
+            self._made = MovingModeSampler(shape, *modes, streams[0], dtype=dtype, fixed=fixed)
         else:
             translated = values.translation(spec, names, system)
             factor = (
                 translated.factorize(recipe) if translated else weights.factorize(system, recipe)
             )
-            self._made = Synthesizer(
+            self._made = LatticeSampler(
                 shape,
                 recipe.lattice,
                 factor,

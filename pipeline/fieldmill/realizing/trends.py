@@ -4,9 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from fieldmill.config.spec import GridSpec, Spec
 from fieldmill.errors import ConfigError
-from fieldmill.specs.spec import GridSpec, Spec
-from fieldmill_engine.grid import AXES, Array, outer
+from fieldmill_engine.domains.base import AXES
+from fieldmill_engine.numerics.arrays import Array, outer
 
 Window = tuple[slice, ...]
 """A block of the grid, by a slice for each dimension. Those left out at the end are whole."""

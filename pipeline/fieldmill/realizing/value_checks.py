@@ -5,20 +5,20 @@ import math
 import numpy as np
 
 from fieldmill import machine
+from fieldmill.config.spec import DEFAULT_TOLERANCE, Spec
 from fieldmill.errors import ConfigError
 from fieldmill.realizing import trends, values
 from fieldmill.realizing.fields import Group
-from fieldmill.specs.spec import DEFAULT_TOLERANCE, Spec
 from fieldmill.wording import format_bytes
-from fieldmill_engine.grid import Shape
-from fieldmill_engine.target import System
-from fieldmill_engine.translation import Translation
+from fieldmill_engine.covariance.target import Multivariate
+from fieldmill_engine.covariance.translation import Translation
+from fieldmill_engine.numerics.arrays import Shape
 
 _FLOAT32_RANGE = (1e-25, 1e25)  # Leaves room for the sums and small modes of a transform.
 _SIGMAS = 7  # One value in 4e11 lies further out.
 
 
-def require_supported(spec: Spec, names: Group, system: System) -> None:
+def require_supported(spec: Spec, names: Group, system: Multivariate) -> None:
     for name, variance in zip(names, system.variances, strict=True):
         field = spec.fields[name]
         for key in ("marginal", "transform", "observations"):
@@ -27,7 +27,7 @@ def require_supported(spec: Spec, names: Group, system: System) -> None:
         _require_precision(spec, name, variance)
 
 
-def _unsupported(spec: Spec, name: str, key: str, system: System) -> str | None:
+def _unsupported(spec: Spec, name: str, key: str, system: Multivariate) -> str | None:
     method, steps = spec.method, spec.fields[name].steps
     if system.grid.complex:
         return 'needs real values. Set output.dtype = "float32"'

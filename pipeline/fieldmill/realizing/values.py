@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from fieldmill.config.spec import Spec
+from fieldmill.config.value_spec import LOGNORMAL, MarginalSpec
 from fieldmill.errors import ConfigError
 from fieldmill.realizing import fields, trends
 from fieldmill.realizing.fields import Group
 from fieldmill.realizing.trends import Window
-from fieldmill.specs.spec import Spec
-from fieldmill.specs.value_spec import LOGNORMAL, MarginalSpec
-from fieldmill_engine import laws
-from fieldmill_engine.grid import Array
-from fieldmill_engine.laws import Law
-from fieldmill_engine.models import ModelError
-from fieldmill_engine.target import System
-from fieldmill_engine.translation import Translation
+from fieldmill_engine.covariance import laws
+from fieldmill_engine.covariance.laws import Law
+from fieldmill_engine.covariance.target import Multivariate
+from fieldmill_engine.covariance.translation import Translation
+from fieldmill_engine.errors import ModelError
+from fieldmill_engine.numerics.arrays import Array
 
 _PIECE = 2**14  # Values that pass through a function at a time, in float64.
 
@@ -125,13 +125,13 @@ def of(spec: Spec, name: str, variance: float | None = None) -> Values:
     return Values(spec, name, variance)
 
 
-def translation(spec: Spec, names: Group, system: System) -> Translation | None:
+def translation(spec: Spec, names: Group, system: Multivariate) -> Translation | None:
     """For a group in which a field has a marginal. `system` is `fields.system_of` it."""
     found = [of(spec, *each).law for each in zip(names, system.variances, strict=True)]
     return Translation(system, tuple(found)) if any(found) else None
 
 
-def gaussian_system(spec: Spec, names: Group) -> System:
+def gaussian_system(spec: Spec, names: Group) -> Multivariate:
     """What the weights are made from. Under a marginal, the Gaussian field has variance 1."""
     system = fields.system_of(spec, names)
     translated = translation(spec, names, system)

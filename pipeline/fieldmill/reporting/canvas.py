@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from fieldmill.specs.spec import GridSpec
-from fieldmill_engine.grid import Array
+from fieldmill.config.spec import GridSpec
+from fieldmill_engine.numerics.arrays import Array
 
 ESTIMATE, TARGET, SECOND = "#0072b2", "#1a1a1a", "#d55e00"
 

@@ -13,7 +13,7 @@ from scipy import fft, sparse, special
 
 from fieldmill.verification import bands
 from fieldmill.verification.geometry import Patch, Scattered
-from fieldmill_engine.grid import Array
+from fieldmill_engine.numerics.arrays import Array
 
 CONFIDENCE = 0.95
 

@@ -15,7 +15,7 @@ from fieldmill.verification import certified, sample
 from fieldmill.verification.geometry import Geometry, Patch
 from fieldmill.verification.subject import Subject
 from fieldmill.verification.underlying import Underlying
-from fieldmill_engine.grid import Array
+from fieldmill_engine.numerics.arrays import Array
 
 _MOST_VALUES = 2**25
 _HISTOGRAM_VALUES = 2**21

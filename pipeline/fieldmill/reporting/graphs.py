@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
+from fieldmill.config.spec import Spec
+from fieldmill.estimation import labels
 from fieldmill.reporting.canvas import (
     ESTIMATE,
     SECOND,
@@ -16,9 +18,8 @@ from fieldmill.reporting.canvas import (
     proportion,
 )
 from fieldmill.reporting.curves import CONFIDENCE, Curve
-from fieldmill.specs.spec import Spec
-from fieldmill.stores import labels
-from fieldmill_engine.grid import WAVENUMBER_NAMES, Array
+from fieldmill_engine.domains.base import WAVENUMBER_NAMES
+from fieldmill_engine.numerics.arrays import Array
 
 _MOST_DRAWN = 800
 _BAND = f"{CONFIDENCE:.0%} band"

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from fieldmill.config.spec import GridSpec, Spec
+from fieldmill.estimation import labels
 from fieldmill.reporting.canvas import ESTIMATE, Plot, edges, label, panels, proportion
-from fieldmill.specs.spec import GridSpec, Spec
-from fieldmill.stores import labels
-from fieldmill_engine.grid import Array
+from fieldmill_engine.numerics.arrays import Array
 
 _MOST_ON_PLANE = 512
 _MOST_ON_LINE = 4096

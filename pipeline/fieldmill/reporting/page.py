@@ -11,12 +11,13 @@ from typing import Any
 import matplotlib
 
 import fieldmill
-from fieldmill import config, places
+from fieldmill import storage
+from fieldmill.config import loading
 from fieldmill.errors import ConfigError, StoreError
-from fieldmill.places import Place
 from fieldmill.reporting import plots
 from fieldmill.reporting.plots import Exhibit
-from fieldmill.stores.state import AS_JSON, State
+from fieldmill.storage import StoragePath
+from fieldmill.store.state import AS_JSON, State
 from fieldmill.verification import subject, verdict
 from fieldmill.verification.checks import Verdict
 from fieldmill.wording import by_axis, counted
@@ -25,10 +26,10 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def report(
-    store: places.Location,
-    out: places.Location,
+    store: storage.Location,
+    out: storage.Location,
     *,
-    spec: config.Source | None = None,
+    spec: loading.Source | None = None,
     progress: bool = False,
 ) -> Verdict:
     """Verify a store, write a page about it to `out`, and return the verdict.
@@ -55,9 +56,9 @@ def report(
     return judged
 
 
-def _destination(out: places.Location, store: Place) -> Place:
+def _destination(out: storage.Location, store: StoragePath) -> StoragePath:
     try:
-        place = places.resolve(out)
+        place = storage.resolve(out)
     except StoreError as error:
         raise ConfigError(f"out: {error}") from None
     if not place.name.lower().endswith((".html", ".htm")) or (place.local and place.local.is_dir()):

@@ -9,20 +9,21 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fieldmill import config, places
+from fieldmill import storage
+from fieldmill.config import loading
+from fieldmill.config.spec import Spec
 from fieldmill.errors import StoreError
+from fieldmill.estimation import labels
 from fieldmill.reporting import estimates, graphs, maps
 from fieldmill.reporting.canvas import Plot
 from fieldmill.reporting.estimates import Estimates
-from fieldmill.specs.spec import Spec
-from fieldmill.stores import labels
-from fieldmill.stores.objects import StoredArray
-from fieldmill.stores.state import State
+from fieldmill.storage.arrays import StoredArray
+from fieldmill.store.state import State
 from fieldmill.verification import integrity, subject
 from fieldmill.verification.checks import Skipped
 from fieldmill.verification.subject import Subject
 from fieldmill.wording import counted
-from fieldmill_engine.grid import Array
+from fieldmill_engine.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class _Intact:
         raise StoreError(f"{place} is damaged. Mend it with `verify --repair`.")
 
 
-def figures(store: places.Location, *, spec: config.Source | None = None) -> dict[str, Figure]:
+def figures(store: storage.Location, *, spec: loading.Source | None = None) -> dict[str, Figure]:
     """The figures of `report`, as Matplotlib's, under keys such as "head/spectrum".
 
     Raises `StoreError` if the store is missing, incomplete or damaged where it is read.

@@ -4,17 +4,18 @@ import math
 from pathlib import Path
 
 from fieldmill import machine
+from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
 from fieldmill.planning import layout, memory
 from fieldmill.slabs import limits
-from fieldmill.slabs.executors import Alone
-from fieldmill.specs.spec import Spec
+from fieldmill.slabs.executors import LocalExecutor
 from fieldmill.wording import format_bytes, times
-from fieldmill_engine import folding, padding, slabs
-from fieldmill_engine.grid import Shape
-from fieldmill_engine.padding import Certified
-from fieldmill_engine.target import System
-from fieldmill_engine.weights import Recipe
+from fieldmill_engine.covariance import folding
+from fieldmill_engine.covariance.target import Multivariate
+from fieldmill_engine.methods.lattice import padding, slabs
+from fieldmill_engine.methods.lattice.padding import Certified
+from fieldmill_engine.methods.lattice.weights import Recipe
+from fieldmill_engine.numerics.arrays import Shape
 
 Lattices = list[tuple[int, Shape]]
 """For each group of fields, their number and their lattice."""
@@ -22,14 +23,14 @@ Lattices = list[tuple[int, Shape]]
 _GROWTH = 4  # How far the search for a lattice may go in slabs, where every trial takes long.
 
 
-def certify(spec: Spec, system: System, recipe: Recipe) -> Certified:
+def certify(spec: Spec, system: Multivariate, recipe: Recipe) -> Certified:
     lattices = [(len(system.targets), recipe.lattice)]
     need = memory.process_bytes(spec, memory.certificate_bytes(lattices, spec.output.dtype))
     if need <= _limit(spec) or _obstacle(spec, lattices):
         return padding.certify(system, recipe)
     room = limits.room(spec, [recipe.lattice], layout.of(spec), _limit(spec))
     threads = min(machine.available_cores(), room // slabs.least_room(recipe.lattice))
-    executor = Alone(room // threads, threads)
+    executor = LocalExecutor(room // threads, threads)
     return Certified(recipe, slabs.covariance_error(system.targets[0], recipe, executor))
 
 

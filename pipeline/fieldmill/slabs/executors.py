@@ -17,19 +17,19 @@ from fieldmill import machine
 from fieldmill.errors import ConfigError
 from fieldmill.slabs.scratch import InFile, InStore
 from fieldmill.wording import format_bytes
-from fieldmill_engine.slabs import Cuts, Scratch, Side
+from fieldmill_engine.methods.lattice.slabs import Cuts, Scratch, Side
 
 if TYPE_CHECKING:
     from distributed import Future
 
-    from fieldmill.cluster import Crew
-    from fieldmill.places import Place
+    from fieldmill.execution.cluster import WorkerPool
+    from fieldmill.storage import StoragePath
 
 _AHEAD = 4  # Tasks in flight for each thread.
 
 
 @dataclass(frozen=True)
-class Alone:
+class LocalExecutor:
     """This process, with temporary files that have no name, so that a kill leaves none behind."""
 
     room: int
@@ -54,8 +54,8 @@ class Cluster:
     """Dask's workers, with scratch files under `place`. Nothing but numbers comes to the driver."""
 
     room: int
-    crew: "Crew"
-    place: "Place"
+    pool: "WorkerPool"
+    place: "StoragePath"
     guard: Callable[..., Any] | None
     advance: Callable[[int], None]
     done: int = 0
@@ -76,16 +76,16 @@ class Cluster:
         running: deque[Future] = deque()
 
         def submit(item: Any) -> "Future":
-            return self.crew.client.submit(task, item, key=f"slab-{uuid.uuid4().hex}")
+            return self.pool.client.submit(task, item, key=f"slab-{uuid.uuid4().hex}")
 
         try:
             while (done := len(results)) < len(items):
-                ahead = items[done + len(running) : done + _AHEAD * self.crew.threads()]
+                ahead = items[done + len(running) : done + _AHEAD * self.pool.threads()]
                 running.extend(map(submit, ahead))
                 try:
-                    results.append(self.crew.result(running.popleft()))
+                    results.append(self.pool.result(running.popleft()))
                 except KilledWorker:
-                    self.crew.forgive(deaths := deaths + 1)
+                    self.pool.allow_restart(deaths := deaths + 1)
                     running.appendleft(submit(items[done]))
                 else:
                     deaths, self.done = 0, self.done + 1
@@ -97,7 +97,7 @@ class Cluster:
 
 
 @dataclass
-class Rehearsal:
+class DryRun:
     """Runs nothing, and counts the steps, their memory and the most scratch space."""
 
     room: int

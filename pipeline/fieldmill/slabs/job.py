@@ -11,19 +11,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fieldmill.analysis import ensemble
+from fieldmill.estimation import ensemble, labels
 from fieldmill.realizing import fields, realization, values
 from fieldmill.slabs import limits
-from fieldmill.slabs.executors import Alone, Rehearsal
+from fieldmill.slabs.executors import DryRun, LocalExecutor
 from fieldmill.slabs.limits import MOMENTS
-from fieldmill.stores import labels
-from fieldmill_engine import slabs
-from fieldmill_engine.grid import Array, Box, block_shape, boxes, shape_of, whole
-from fieldmill_engine.slabs import Executor
+from fieldmill_engine.methods.lattice import slabs
+from fieldmill_engine.methods.lattice.slabs import Executor
+from fieldmill_engine.numerics.arrays import Array, Box, block_shape, boxes, shape_of, whole
 
 if TYPE_CHECKING:
     from fieldmill.planning.plans import Plan
-    from fieldmill.stores.objects import StoredArray
+    from fieldmill.storage.arrays import StoredArray
 
 Rows = tuple[list[Box], Callable[[Box], Array]]
 
@@ -72,7 +71,7 @@ class Costs:
 def costs(plan: "Plan", room: int) -> Costs:
     """At most, from rehearsals of one realization and of two."""
     size, cut, nothing = plan.spec.ensemble.size, plan._layout, defaultdict[str, Any](object)
-    one, two = Rehearsal(room), Rehearsal(room)
+    one, two = DryRun(room), DryRun(room)
     fill(plan, one, nothing, False, 1)
     fill(plan, two, nothing, False, 2)
     return Costs(
@@ -86,7 +85,7 @@ def costs(plan: "Plan", room: int) -> Costs:
 def regions(plan: "Plan", name: str, number: int, wanted: Sequence[Box]) -> Iterator[Array]:
     """Make some stored objects of one realization in this process, in the memory of one slab."""
     assert plan._room
-    with _maker(plan, name, Alone(plan._room)) as passes, passes(number) as (_, make):
+    with _maker(plan, name, LocalExecutor(plan._room)) as passes, passes(number) as (_, make):
         for rows, side_by_side in itertools.groupby(wanted, lambda box: box[:-1]):
             made = make(rows)
             yield from (made[..., box[-1]] for box in side_by_side)
@@ -162,7 +161,7 @@ def _write_box(array: "StoredArray", make: Callable[[Box], Array], box: Box) -> 
 
 
 def _write_moments(array: "StoredArray", size: int, maps: list["StoredArray"], box: Box) -> None:
-    from fieldmill_engine.moments import Moments
+    from fieldmill_engine.estimators.moments import Moments
 
     moments = Moments.empty(shape_of(box))
     for number in range(size):

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fieldmill import machine
-from fieldmill.analysis import ensemble
+from fieldmill.config.spec import Spec
+from fieldmill.estimation import ensemble, labels
 from fieldmill.planning import memory
 from fieldmill.realizing import fields
-from fieldmill.specs.spec import Spec
-from fieldmill.stores import labels
 from fieldmill.wording import format_bytes
-from fieldmill_engine import slabs
-from fieldmill_engine.grid import Shape
+from fieldmill_engine.methods.lattice import slabs
+from fieldmill_engine.numerics.arrays import Shape
 
 if TYPE_CHECKING:
     from fieldmill.planning.layout import Layout

@@ -15,11 +15,11 @@ import google_crc32c
 import numpy as np
 
 from fieldmill.errors import RunError
-from fieldmill_engine.grid import Array, Box, boxes, shape_of, whole
-from fieldmill_engine.slabs import Cuts, Side
+from fieldmill_engine.methods.lattice.slabs import Cuts, Side
+from fieldmill_engine.numerics.arrays import Array, Box, boxes, shape_of, whole
 
 if TYPE_CHECKING:
-    from fieldmill.places import Place
+    from fieldmill.storage import StoragePath
 
 _CHECKSUM_BYTES = 4
 
@@ -95,7 +95,7 @@ class InFile(_Tiled):
 class InStore(_Tiled):
     """One object for each block that a task writes. Every tile has a checksum."""
 
-    folder: "Place"
+    folder: "StoragePath"
     by: Side
 
     def _read(self, row: int, column: int, count: int) -> Array:

@@ -13,14 +13,14 @@ from scipy import fft, signal, sparse
 from fieldmill.verification.checks import Skipped
 from fieldmill.verification.geometry import Patch
 from fieldmill.verification.hypothesis import Hypothesis
-from fieldmill.verification.tails import (
+from fieldmill.verification.significance import (
     FEWEST_FOR_SCATTER,
     Finding,
     Null,
     Scatter,
     variance_from_waves,
 )
-from fieldmill_engine.grid import Array, outer
+from fieldmill_engine.numerics.arrays import Array, outer
 
 
 def taper(size: int) -> Array:

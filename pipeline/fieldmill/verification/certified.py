@@ -5,17 +5,17 @@ import math
 import numpy as np
 from scipy import fft
 
+from fieldmill.config.spec import Spec
 from fieldmill.planning import certificate
 from fieldmill.planning.certificate import Certificate
 from fieldmill.realizing import fields, values
-from fieldmill.specs.spec import Spec
 from fieldmill.verification.geometry import Geometry, Patch, Scattered
 from fieldmill.verification.hypothesis import Hypothesis, Law
 from fieldmill.verification.subject import Subject
-from fieldmill_engine import weights
-from fieldmill_engine.grid import Array, signed_modes
-from fieldmill_engine.target import Entry, Target
-from fieldmill_engine.weights import Recipe
+from fieldmill_engine.covariance.target import Entry, Target
+from fieldmill_engine.methods.lattice import weights
+from fieldmill_engine.methods.lattice.weights import Recipe
+from fieldmill_engine.numerics.arrays import Array, signed_modes
 
 _MOST_LAGS = 2**21
 _MOST_POINTS = 256

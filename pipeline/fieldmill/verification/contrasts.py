@@ -11,8 +11,8 @@ import numpy as np
 from fieldmill.verification.checks import Skipped
 from fieldmill.verification.geometry import Pairing
 from fieldmill.verification.hypothesis import Hypothesis
-from fieldmill.verification.tails import Finding, Null
-from fieldmill_engine.grid import Array
+from fieldmill.verification.significance import Finding, Null
+from fieldmill_engine.numerics.arrays import Array
 
 
 class Contrasts:

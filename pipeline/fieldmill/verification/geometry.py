@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from fieldmill_engine.grid import Array, Shape
+from fieldmill_engine.numerics.arrays import Array, Shape
 
 _PROBES = 256
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fieldmill.verification.geometry import Geometry
-from fieldmill.verification.tails import Null, variance_from_waves
-from fieldmill_engine.grid import Array
+from fieldmill.verification.significance import Null, variance_from_waves
+from fieldmill_engine.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

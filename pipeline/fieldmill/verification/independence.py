@@ -7,8 +7,8 @@ from scipy import special
 
 from fieldmill.verification.checks import Skipped
 from fieldmill.verification.hypothesis import Hypothesis
-from fieldmill.verification.tails import Finding
-from fieldmill_engine.grid import Array
+from fieldmill.verification.significance import Finding
+from fieldmill_engine.numerics.arrays import Array
 
 _MOST_REALIZATIONS = 1024
 _FEWEST_TERMS = 48  # A sum of fewer is not improbable even if all its terms agree.

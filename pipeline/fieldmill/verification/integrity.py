@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from fieldmill.stores import store
-from fieldmill.stores.state import ROOT, State
-from fieldmill.verification import reading, recount, twins
+from fieldmill.store import writing
+from fieldmill.store.state import ROOT, State
+from fieldmill.verification import duplicates, reading, recount
 from fieldmill.verification.checks import Check, judged
 from fieldmill.verification.reading import Block
 from fieldmill.verification.statistical import NO_FIELDS
 from fieldmill.verification.subject import Subject, config_is_intact
 from fieldmill.wording import counted, listed
-from fieldmill_engine.grid import Array
+from fieldmill_engine.numerics.arrays import Array
 
 _USERS_OWN = {"attributes", "consolidated_metadata"}
 
@@ -63,7 +63,7 @@ def survey(state: State, subject: Subject | None, advance: Callable[[float], Non
     found.checks.append(judged("metadata", "store", listed(faults), whole))
 
     others = [name for name in state.arrays if name not in state.stored_fields]
-    fixed = store.fixed_arrays(subject.plan.spec) if subject else {}
+    fixed = writing.fixed_arrays(subject.plan.spec) if subject else {}
     for name in others:
         for block, values in _intact_blocks(state, name, found):
             if not _as_planned(block, values, fixed.get(name)):
@@ -72,7 +72,9 @@ def survey(state: State, subject: Subject | None, advance: Callable[[float], Non
 
     for name in state.attrs["certificates"]:
         if name not in state.stored_fields:
-            found.checks += [Check(n, name, "skipped", NO_FIELDS) for n in ("chunks", twins.NAME)]
+            found.checks += [
+                Check(n, name, "skipped", NO_FIELDS) for n in ("chunks", duplicates.NAME)
+            ]
         elif name in state.arrays:
             found.checks += _field(state, name, found, advance, _may_recur(subject, name))
     return found
@@ -92,7 +94,7 @@ def _field(
 ) -> list[Check]:
     size, maps = state.layout.size, moment_maps(state, found, name)
     deviation = state.attrs["certificates"][name]["variance"] ** 0.5
-    again, copies = maps and recount.Recount(size, deviation, *maps), twins.Twins(size)
+    again, copies = maps and recount.Recount(size, deviation, *maps), duplicates.Duplicates(size)
     damaged = len(found.objects)
     for block, values in _intact_blocks(state, name, found):
         if len(found.objects) == damaged:
@@ -103,7 +105,7 @@ def _field(
     checks = [_chunks(state, found, name, [name])]
     if not found.is_intact(name):
         reason = "chunks are missing or damaged"
-        return checks + [Check(n, name, "skipped", reason) for n in (recount.NAME, twins.NAME)]
+        return checks + [Check(n, name, "skipped", reason) for n in (recount.NAME, duplicates.NAME)]
     lacking = Check(recount.NAME, name, "skipped", "the store has no intact mean and variance")
     return [*checks, again.check(name) if again else lacking, copies.check(name, may_recur)]
 

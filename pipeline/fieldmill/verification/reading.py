@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import zarr
 
-from fieldmill.places import Place
-from fieldmill_engine.grid import Array, Box
+from fieldmill.storage import StoragePath
+from fieldmill_engine.numerics.arrays import Array, Box
 
 _BLOCK_BYTES = 2**24
 _READERS = 4
@@ -34,7 +34,7 @@ class Block:
         return replace(self, values=None, fault=fault)
 
 
-def blocks(place: Place, name: str, array: zarr.Array[Any], finite: bool) -> Iterator[Block]:
+def blocks(place: StoragePath, name: str, array: zarr.Array[Any], finite: bool) -> Iterator[Block]:
     """The first axis changes fastest, so all realizations of a tile come before the next tile.
 
     If the values should be `finite`, an object that holds any other is damaged.
@@ -65,7 +65,9 @@ def _cuts(size: int, outer: int, step: int) -> Sequence[slice]:
     return [slice(a, min(a + step, stop)) for start, stop in ends for a in range(start, stop, step)]
 
 
-def _read(place: Place, name: str, array: zarr.Array[Any], region: Box, finite: bool) -> Block:
+def _read(
+    place: StoragePath, name: str, array: zarr.Array[Any], region: Box, finite: bool
+) -> Block:
     outer = array.shards or array.chunks
     index = tuple(part.start // n for part, n in zip(region, outer, strict=True))
     sizes = zip(index, outer, array.shape, strict=True)

@@ -7,7 +7,7 @@ import numpy as np
 import zarr
 
 from fieldmill.verification.checks import Check, judged
-from fieldmill_engine.grid import Array, Box
+from fieldmill_engine.numerics.arrays import Array, Box
 
 NAME = "stored statistics"
 

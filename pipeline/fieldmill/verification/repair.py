@@ -7,13 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from fieldmill import machine
-from fieldmill.analysis import ensemble
-from fieldmill.analysis.ensemble import Partial
 from fieldmill.errors import RunError
+from fieldmill.estimation import ensemble
+from fieldmill.estimation.ensemble import Partial
+from fieldmill.execution import tasks
 from fieldmill.planning.layout import split
-from fieldmill.running import tasks
-from fieldmill.stores import hierarchy, store
-from fieldmill.stores.state import ROOT, State
+from fieldmill.store import hierarchy, writing
+from fieldmill.store.state import ROOT, State
 from fieldmill.verification import reproduction
 from fieldmill.verification.checks import Skipped
 from fieldmill.verification.integrity import Survey, agree, own_document
@@ -34,7 +34,7 @@ def mend(state: State, subject: Subject, survey: Survey) -> Iterator[str]:
     for name in survey.documents:
         (state.place / name / ROOT).write(json.dumps(_document(state, name), indent=2).encode())
         yield f"{name}/{ROOT}"
-    fixed, left = store.fixed_arrays(subject.plan.spec), list[Block]()
+    fixed, left = writing.fixed_arrays(subject.plan.spec), list[Block]()
     for block in survey.objects.values():
         if block.array == "realization":
             state.stored(block.array)[block.whole] = np.r_[block.whole[0]]

@@ -12,14 +12,14 @@ from fieldmill.planning.layout import split
 from fieldmill.realizing import conditioning, values
 from fieldmill.realizing.fields import Group
 from fieldmill.slabs import job
-from fieldmill.stores.state import NOISE_VERSION, State
+from fieldmill.store.state import NOISE_VERSION, State
 from fieldmill.verification.checks import Check, Skipped, judged
 from fieldmill.verification.integrity import Survey, moment_maps
 from fieldmill.verification.recount import Recount
 from fieldmill.verification.subject import Subject
 from fieldmill.wording import counted, format_bytes, listed
-from fieldmill_engine.grid import Array, Box, boxes, whole
-from fieldmill_engine.weights import Recipe
+from fieldmill_engine.methods.lattice.weights import Recipe
+from fieldmill_engine.numerics.arrays import Array, Box, boxes, whole
 
 NAME = "reproduction"
 

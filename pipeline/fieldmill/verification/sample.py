@@ -8,7 +8,7 @@ import numpy as np
 
 from fieldmill.planning.plans import Plan
 from fieldmill.verification.geometry import Geometry
-from fieldmill_engine.grid import Array
+from fieldmill_engine.numerics.arrays import Array
 
 MOST_VALUES = 2**26
 

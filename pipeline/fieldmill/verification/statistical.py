@@ -8,11 +8,18 @@ from typing import Any
 import numpy as np
 
 from fieldmill.verification import certified, sample
-from fieldmill.verification.battery import CROSS, DISTRIBUTION, OF_ONE_FIELD, Battery, Found, judge
 from fieldmill.verification.checks import Check, Skipped
+from fieldmill.verification.distribution import Distribution
 from fieldmill.verification.hypothesis import Hypothesis
-from fieldmill.verification.levels import Levels
-from fieldmill.verification.shares import Shares
+from fieldmill.verification.hypothesis_tests import (
+    CROSS,
+    DISTRIBUTION,
+    OF_ONE_FIELD,
+    Found,
+    HypothesisTests,
+    judge,
+)
+from fieldmill.verification.mean_and_variance import MeanAndVariance
 from fieldmill.verification.subject import Subject
 from fieldmill.verification.underlying import Underlying
 
@@ -27,9 +34,9 @@ def of_realizations(subject: Subject, arrays: Mapping[str, Any]) -> list[Check]:
     under = {name: Underlying(subject, name, geometry) for name in plan.fields}
     reasons = {name: each.obstacle for name, each in under.items() if each.obstacle}
     laws = {name: law for name, law in hypothesis.laws.items() if name not in reasons}
-    battery = Battery(replace(hypothesis, laws=laws))
+    tests = HypothesisTests(replace(hypothesis, laws=laws))
     shares = {
-        name: Shares(
+        name: Distribution(
             each.model_values().astype(plan.spec.output.dtype),
             1.0 if name in subject.conditioned else _correlation(hypothesis, name),
             plan.fields[name].covariance_error,
@@ -38,11 +45,11 @@ def of_realizations(subject: Subject, arrays: Mapping[str, Any]) -> list[Check]:
         if (each.stages.law or each.stages.obstacle) and not each.blind
     }
     for numbers, blocks in sample.batches(plan, arrays, geometry):
-        battery.update(numbers, {name: under[name].restore(blocks[name]) for name in laws})
+        tests.update(numbers, {name: under[name].restore(blocks[name]) for name in laws})
         for name, test in shares.items():
             test.update(blocks[name])
 
-    found = battery.findings({name: under[name].rounding for name in laws})
+    found = tests.findings({name: under[name].rounding for name in laws})
     coarse = f"{plan.spec.output.dtype} keeps too little of the Gaussian field under this law"
     reasons |= {name: coarse for name in laws if under[name].rounding > _COARSE}
     found |= skipped(list(plan.fields), reasons)
@@ -62,7 +69,7 @@ def of_moments(subject: Subject, maps: Mapping[str, tuple[Any, Any]]) -> list[Ch
     for name, (means, variances) in maps.items():
         if spec.fields[name].marginal or spec.fields[name].steps or name in subject.conditioned:
             continue
-        under, levels = Underlying(subject, name, geometry), Levels(hypothesis, name)
+        under, levels = Underlying(subject, name, geometry), MeanAndVariance(hypothesis, name)
         mean = under.restore(means[geometry.window].astype(spec.output.dtype)[None])[0]
         spread = variances[geometry.window] * (1 - 1 / size) if size > 1 else 0
         count = max(size // 2, 1) if spec.ensemble.antithetic else size

@@ -4,15 +4,16 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any
 
-from fieldmill import config, machine, places
+from fieldmill import machine, storage
+from fieldmill.config import loading
+from fieldmill.config.record import fingerprint, fingerprint_of_recorded
+from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError, StoreError
 from fieldmill.planning import certificate, memory, plans
 from fieldmill.planning.certificate import Certificate
 from fieldmill.planning.plans import Plan
 from fieldmill.realizing import realization
-from fieldmill.specs.record import fingerprint, fingerprint_of_recorded
-from fieldmill.specs.spec import Spec
-from fieldmill.stores.state import ROOT, State, existing
+from fieldmill.store.state import ROOT, State, existing
 from fieldmill.verification.checks import Skipped
 
 GIVE_CONFIG = "Give its config with --config (spec=)"
@@ -35,7 +36,7 @@ class Subject:
             raise Skipped(self.unknown)
 
 
-def opened(store: places.Location) -> State:
+def opened(store: storage.Location) -> State:
     """The store's state. Its root document has no checksum, so make sure that it can be used."""
     state = existing(store)
     try:
@@ -61,9 +62,9 @@ def config_is_intact(state: State) -> bool:
     return bool(fingerprint_of_recorded(state.attrs["config"]) == state.attrs["fingerprint"])
 
 
-def matching(state: State, source: config.Source) -> Spec:
+def matching(state: State, source: loading.Source) -> Spec:
     """A user's own config for the store, with the store's size and choice of statistics."""
-    spec, held = config.load(source), state.parsed(_stand_in(state))
+    spec, held = loading.load(source), state.parsed(_stand_in(state))
     if fingerprint(spec) != state.attrs["fingerprint"]:
         state.require_match(spec, "Give the config that built it.")
     ensemble = spec.ensemble.model_copy(update={"size": state.layout.size})

@@ -9,7 +9,7 @@ from scipy import special
 from fieldmill.realizing import conditioning, trends, values
 from fieldmill.verification.geometry import Geometry
 from fieldmill.verification.subject import Subject
-from fieldmill_engine.grid import Array
+from fieldmill_engine.numerics.arrays import Array
 
 _SYNTHESIS_ROUNDING = 1e-5  # Of σ. It covers single-precision transforms, FINUFFT's included.
 _MODEL_VALUES = 2**21

@@ -3,25 +3,26 @@
 from collections.abc import Callable
 from functools import partial
 
-from fieldmill import config, places
+from fieldmill import storage
+from fieldmill.config import loading
+from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError, StoreError
 from fieldmill.progress import reporting
-from fieldmill.specs.spec import Spec
-from fieldmill.stores import state
-from fieldmill.stores.state import State
+from fieldmill.store import state
+from fieldmill.store.state import State
 from fieldmill.verification import integrity, reproduction, statistical, subject
 from fieldmill.verification import repair as repairs
-from fieldmill.verification.battery import judge
 from fieldmill.verification.checks import Check, Skipped, Verdict
+from fieldmill.verification.hypothesis_tests import judge
 from fieldmill.verification.integrity import Survey
 from fieldmill.verification.subject import Subject
 from fieldmill.wording import counted, listed
 
 
 def verify(
-    store: places.Location,
+    store: storage.Location,
     *,
-    spec: config.Source | None = None,
+    spec: loading.Source | None = None,
     repair: bool = False,
     progress: bool = False,
 ) -> Verdict:

@@ -145,7 +145,7 @@ def test_a_column_that_is_not_named_is_still_found(wells):
 
 
 def test_a_tolerance_out_of_reach_is_given_up_with_a_note(wells, monkeypatch):
-    monkeypatch.setattr("fieldmill.specs.spec.DEFAULT_TOLERANCE", 1e-30)
+    monkeypatch.setattr("fieldmill.config.spec.DEFAULT_TOLERANCE", 1e-30)
     result = fieldmill.fit(wells, "exponential")
     assert "out of reach" in result.notes[-1]
     assert fieldmill.plan(result).covariance_error < 0.01

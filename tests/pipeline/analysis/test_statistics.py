@@ -12,8 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
 
 import fieldmill
-from fieldmill.analysis import outputs, partial, samples, summary
-from fieldmill.specs.statistics_spec import ESTIMATORS
+from fieldmill.analysis import samples, summary
+from fieldmill.config.statistics_spec import ESTIMATORS
+from fieldmill.estimation import outputs, partial
 from support import config, products
 
 AXES = ("time", "z", "y", "x")

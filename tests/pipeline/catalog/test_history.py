@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fieldmill.catalog import seeds
-from fieldmill.catalog.history import History, Version, version_name
+from fieldmill.store.history import History, Version, version_name
 
 START, HOUR = datetime(2026, 1, 1, tzinfo=UTC), timedelta(hours=1)
 

@@ -11,13 +11,13 @@ import pytest
 import xarray as xr
 
 import fieldmill
-from fieldmill import ConfigError, StoreError, cluster, places
+from fieldmill import ConfigError, StoreError, storage
 from fieldmill.catalog import entries, publishing, rebuilding
-from fieldmill.catalog.pointer import Pointer
 from fieldmill.cli import app
+from fieldmill.execution import cluster, runner
 from fieldmill.realizing.realization import Maker
-from fieldmill.running import runner
-from fieldmill.stores import state, store
+from fieldmill.store import state, writing
+from fieldmill.store.pointer import Pointer
 from support import config, contents, sample, stamps
 
 
@@ -163,9 +163,11 @@ def test_a_failure_keeps_the_old_version_lets_others_go_on_and_resumes(site, mon
     site.define(seed=1)
     site.define("broken", field={"model": "gausian"})
     site.define("b")
-    original = store.finish
+    original = writing.finish
     with monkeypatch.context() as patch:
-        patch.setattr(store, "finish", lambda p, *a: (fail if "/a/" in str(p) else original)(p, *a))
+        patch.setattr(
+            writing, "finish", lambda p, *a: (fail if "/a/" in str(p) else original)(p, *a)
+        )
         done = site.rebuild()
     assert [each.status for each in done.datasets.values()] == ["failed", "failed", "published"]
     assert not done
@@ -195,7 +197,7 @@ def test_a_wrong_field_is_not_published(site, monkeypatch):
 
 
 def test_an_unpublished_dataset_cannot_be_opened(site, monkeypatch):
-    monkeypatch.setattr(store, "finish", fail)
+    monkeypatch.setattr(writing, "finish", fail)
     site.update()
     with pytest.raises(StoreError, match="no published version yet"):
         fieldmill.open(site.a)
@@ -247,7 +249,7 @@ def test_pruning_deletes_only_what_fieldmill_made(site, run):
 def test_a_deletion_that_was_cut_short_is_finished(site, monkeypatch):
     site.catalog |= {"keep": 1, "grace_hours": 0}
     first = site.update()
-    kind = type(places.resolve(site.a))
+    kind = type(storage.resolve(site.a))
     original, doomed = kind.delete, str(site.store(first) / "stats")
     with monkeypatch.context() as patch:
         patch.setattr(kind, "delete", lambda p: (fail if str(p) == doomed else original)(p))
@@ -278,7 +280,7 @@ def test_a_rollback_outlasts_the_next_rebuild_and_can_be_undone(site):
 
 def test_a_dataset_that_another_rebuild_holds_is_left_to_it(site):
     site.update()
-    with places.resolve(site.a).lock():
+    with storage.resolve(site.a).lock():
         assert site.update().status == "current"
         site.define(seed=1)
         site.define("b")
@@ -304,7 +306,7 @@ def test_a_slow_rebuild_does_not_bring_back_yesterday(site, monkeypatch):
 
 def test_a_writer_with_an_old_view_cannot_move_the_pointer(site):
     site.update()
-    old = Pointer.read(places.resolve(site.a))
+    old = Pointer.read(storage.resolve(site.a))
     site.update(seed=1)
     with pytest.raises(fieldmill.RunError, match="another rebuild changed"):
         old.write(old.history.switch(old.history.current, site.time, site.time))

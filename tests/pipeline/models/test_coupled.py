@@ -9,7 +9,7 @@ import fieldmill
 import reference
 from fieldmill import ConfigError
 from fieldmill.realizing import fields
-from fieldmill_engine import weights
+from fieldmill_engine.methods.lattice import weights
 from support import config, contents, miss, products, sample, worst_lag
 
 EXPONENTIAL = {"model": "exponential", "length": 3}

@@ -10,7 +10,7 @@ from scipy import special
 
 import fieldmill
 from fieldmill import ConfigError, StoreError
-from fieldmill.stores import state
+from fieldmill.store import state
 from support import command, config, sample, worst_lag
 
 

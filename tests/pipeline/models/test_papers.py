@@ -5,9 +5,9 @@ import pytest
 
 import fieldmill
 from fieldmill import ConfigError
-from fieldmill.config import read
+from fieldmill.config.loading import read
 from fieldmill.realizing import fields
-from fieldmill_engine import weights
+from fieldmill_engine.methods.lattice import weights
 from support import ROOT, config, miss, products, sample, worst_lag
 
 

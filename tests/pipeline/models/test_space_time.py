@@ -6,7 +6,7 @@ from scipy import integrate
 
 import fieldmill
 from fieldmill import ConfigError
-from fieldmill_engine.noise import Noise
+from fieldmill_engine.numerics.noise import Noise
 from support import config, sample, worst_lag
 
 GRID = {"shape": {"x": 32, "time": 12}, "spacing": {"x": 0.5, "time": 2}}

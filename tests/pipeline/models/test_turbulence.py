@@ -9,8 +9,8 @@ import fieldmill
 import reference
 from fieldmill import ConfigError
 from fieldmill.realizing import fields
-from fieldmill_engine.grid import outer
-from fieldmill_engine.vectors import Mann
+from fieldmill_engine.covariance.divergence_free import Mann
+from fieldmill_engine.numerics.arrays import outer
 from support import make_grid, miss, sample, worst_lag
 
 L, GAMMA = 33.6, 3.9

@@ -8,7 +8,7 @@ from scipy import stats
 import fieldmill
 import reference
 from fieldmill import ConfigError, StoreError
-from fieldmill_engine import nufft
+from fieldmill_engine.numerics import nufft
 from support import config, contents, miss, sample
 
 ROUGH = {"model": "exponential", "length": 5}

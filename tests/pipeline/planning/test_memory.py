@@ -7,7 +7,7 @@ import pytest
 
 import fieldmill
 from fieldmill import ConfigError, machine
-from fieldmill.analysis import ensemble
+from fieldmill.estimation import ensemble
 from fieldmill.planning import memory
 from fieldmill.realizing import realization
 from support import config

@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 import fieldmill
 from fieldmill.planning import memory
 from fieldmill.realizing import conditioning, realization
-from fieldmill.stores import state
-from fieldmill_engine.kriging import Kriging
+from fieldmill.store import state
+from fieldmill_engine.steps.conditioning.kriging import Kriging
 from support import ROOT, config, miss, sample
 
 MEUSE = ROOT.parent / "shared/data/meuse.txt"

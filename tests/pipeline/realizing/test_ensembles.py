@@ -5,7 +5,7 @@ import pytest
 
 import fieldmill
 import reference
-from fieldmill_engine.models import MODELS
+from fieldmill_engine.covariance.models import MODELS
 from support import config, sample, worst_lag
 
 NX, NY, DX, DY = 24, 17, 1.0, 1.5

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import ndimage, special, stats
 
 import fieldmill
-from fieldmill.config import read
+from fieldmill.config.loading import read
 from fieldmill.realizing import values
 from support import ROOT, config, miss, products, sample, worst_lag
 

@@ -14,11 +14,11 @@ import zarr
 from scipy import stats
 
 import fieldmill
-from fieldmill import ConfigError, RunError, StoreError, machine, places
-from fieldmill.places.local import LocalPlace
+from fieldmill import ConfigError, RunError, StoreError, machine, storage
+from fieldmill.execution import tasks
 from fieldmill.realizing.realization import Maker
-from fieldmill.running import tasks
-from fieldmill.stores import state, store
+from fieldmill.storage.local import LocalPath
+from fieldmill.store import state, writing
 from support import ROOT, config, contents, stamps, wait_for
 
 CHUNKS = {"realization": 4, "y": 5}
@@ -89,7 +89,7 @@ def test_one_realization_of_any_shape(run, tmp_path, shape):
 
 def test_the_plan_knows_the_size_of_the_store(run, tmp_path):
     run(small(), tmp_path)
-    data = sum(size for key, size in places.resolve(tmp_path).files() if "zarr.json" not in key)
+    data = sum(size for key, size in storage.resolve(tmp_path).files() if "zarr.json" not in key)
     assert fieldmill.plan(small()).store_bytes == pytest.approx(data, rel=0.01)
 
 
@@ -124,7 +124,7 @@ def test_a_run_stopped_before_any_write_of_the_driver_is_finished_by_the_next(
     if job != "create":
         run(tiny(3, seed=int(job == "overwrite")), tmp_path / "start")
 
-    write = LocalPlace.write
+    write = LocalPath.write
     for survived in range(100):
         path = shutil.copytree(tmp_path / "start", tmp_path / f"try{survived}")
         lives = iter(range(survived))
@@ -135,7 +135,7 @@ def test_a_run_stopped_before_any_write_of_the_driver_is_finished_by_the_next(
             write(self, *parts)
 
         with monkeypatch.context() as patch:
-            patch.setattr(LocalPlace, "write", mortal)
+            patch.setattr(LocalPath, "write", mortal)
             try:
                 run(tiny(5), path, overwrite=job == "overwrite")
                 break
@@ -268,7 +268,7 @@ def test_a_newer_format_is_refused(run, tmp_path):
 
 
 def test_a_second_writer_is_refused(run, tmp_path):
-    with places.resolve(tmp_path).lock(), pytest.raises(StoreError, match="another run"):
+    with storage.resolve(tmp_path).lock(), pytest.raises(StoreError, match="another run"):
         run(config(), tmp_path)
     assert not contents(tmp_path)
 
@@ -276,16 +276,16 @@ def test_a_second_writer_is_refused(run, tmp_path):
 def test_a_worker_that_does_not_see_the_store_writes_nothing(tmp_path):
     with pytest.raises(RunError, match="does not see the store"):
         tasks.fill(
-            fieldmill.plan(config()), places.resolve(tmp_path / "elsewhere"), False, range(3)
+            fieldmill.plan(config()), storage.resolve(tmp_path / "elsewhere"), False, range(3)
         )
     assert not (tmp_path / "elsewhere").exists()
 
 
 @pytest.mark.parametrize(("later", "overwrite"), [(small(12), False), (small(seed=1), True)])
 def test_a_task_that_outlives_its_run_cannot_spoil_the_next(run, tmp_path, later, overwrite):
-    plan, place = fieldmill.plan(small()), places.resolve(tmp_path)
-    prepared = store.prepare(place, plan, None)
-    stale = store.open_arrays(place, plan, ["f"])["f"]
+    plan, place = fieldmill.plan(small()), storage.resolve(tmp_path)
+    prepared = writing.prepare(place, plan, None)
+    stale = writing.open_arrays(place, plan, ["f"])["f"]
     run(later, tmp_path, overwrite=overwrite)
     before = contents(tmp_path)
     with pytest.raises(RunError, match="taken over"):
@@ -293,7 +293,7 @@ def test_a_task_that_outlives_its_run_cannot_spoil_the_next(run, tmp_path, later
     with pytest.raises(RunError, match="does not see"):
         tasks.fill(plan, place, False, range(8, 10))
     with pytest.raises(RunError, match="taken over"):
-        store.finish(place, prepared)
+        writing.finish(place, prepared)
     assert contents(tmp_path) == before
 
 
@@ -346,7 +346,9 @@ def test_a_store_of_format_1_opens_and_extends(run, tmp_path):
 def test_a_store_is_continued_on_its_own_lattice(run, tmp_path, monkeypatch):
     run(small(), tmp_path / "old")
     run(small(20), tmp_path / "expected")
-    monkeypatch.setattr("fieldmill_engine.padding.least_lattice", lambda *_: (50, 50))
+    monkeypatch.setattr(
+        "fieldmill_engine.methods.lattice.padding.least_lattice", lambda *_: (50, 50)
+    )
     assert fieldmill.plan(small()).lattice == {"y": 50, "x": 50}
     run(small(20), tmp_path / "old")
     assert contents(tmp_path / "old") == contents(tmp_path / "expected")
@@ -358,8 +360,8 @@ def test_a_store_is_continued_on_its_own_lattice(run, tmp_path, monkeypatch):
 def test_spare_cores_go_to_the_transforms(client, tmp_path, monkeypatch, size, workers, expected):
     counts = []
     monkeypatch.setattr(machine, "available_cores", lambda: 8)
-    monkeypatch.setattr("fieldmill.cluster.started", lambda table: nullcontext(client))
-    monkeypatch.setattr("fieldmill.running.tasks.using", lambda n: nullcontext(counts.append(n)))
+    monkeypatch.setattr("fieldmill.execution.cluster.started", lambda table: nullcontext(client))
+    monkeypatch.setattr("fieldmill.execution.tasks.using", lambda n: nullcontext(counts.append(n)))
     spec = config(size=size, chunks={"realization": 1})
     fieldmill.run(spec, tmp_path / "f.zarr", workers=workers, progress=False)
     assert counts == [expected] * size

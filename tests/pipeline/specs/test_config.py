@@ -6,8 +6,8 @@ import pytest
 
 import fieldmill
 from fieldmill import ConfigError
-from fieldmill.config import read
-from fieldmill.specs.record import fingerprint
+from fieldmill.config.loading import read
+from fieldmill.config.record import fingerprint
 from support import config
 
 PLAIN = {

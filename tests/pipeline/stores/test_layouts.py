@@ -10,10 +10,10 @@ import xarray as xr
 import zarr
 
 import fieldmill
-from fieldmill import ConfigError, StoreError, places
-from fieldmill.analysis.ensemble import Partial
-from fieldmill.running import tasks
-from fieldmill.stores import state, store
+from fieldmill import ConfigError, StoreError, storage
+from fieldmill.estimation.ensemble import Partial
+from fieldmill.execution import tasks
+from fieldmill.store import state, writing
 from support import ROOT, config, contents, stamps
 
 SHARDED = {"chunks": {"realization": 4, "y": 2, "x": 5}, "shards": {"realization": 8, "y": 4}}
@@ -53,7 +53,7 @@ def test_shards_group_chunks_into_few_files_of_the_planned_size(run, tmp_path):
     array = zarr.open_array(tmp_path / "f")
     assert (array.chunks, array.shards) == ((8, 3, 3), (8, 9, 12))
     assert sorted(contents(tmp_path / "f/c")) == ["0/0/0", "1/0/0"]
-    data = sum(size for key, size in places.resolve(tmp_path).files() if "zarr.json" not in key)
+    data = sum(size for key, size in storage.resolve(tmp_path).files() if "zarr.json" not in key)
     assert fieldmill.plan(spec).store_bytes == pytest.approx(data, rel=0.01)
 
 
@@ -69,7 +69,7 @@ def test_compression_makes_smaller_files(run, tmp_path):
     sizes = {}
     for codec in ("none", "zstd", "blosc"):
         run(config(size=64, chunks={"realization": 64}, compression=codec), tmp_path / codec)
-        sizes[codec] = places.resolve(tmp_path / codec / "f/c").size()
+        sizes[codec] = storage.resolve(tmp_path / codec / "f/c").size()
     assert sizes["blosc"] < sizes["zstd"] < sizes["none"]
 
 
@@ -173,8 +173,8 @@ def test_statistics_without_fields_and_fields_added_later(run, tmp_path):
 def test_estimators_see_all_fields_at_once_and_whole_pairs(tmp_path, monkeypatch):
     spec = config(chunks={"realization": 3}) | {"ensemble": {"size": 100, "antithetic": True}}
     spec["fields"]["g"] = {"model": "white"}
-    plan, place, seen = fieldmill.plan(spec), places.resolve(tmp_path), []
-    store.prepare(place, plan, None)
+    plan, place, seen = fieldmill.plan(spec), storage.resolve(tmp_path), []
+    writing.prepare(place, plan, None)
     monkeypatch.setattr(Partial, "update", lambda _, values: seen.append(values))
     for span in plan._layout.spans():
         tasks.fill(plan, place, False, span)

@@ -12,7 +12,7 @@ import zarr
 from typer.testing import CliRunner
 
 import fieldmill
-from fieldmill import StoreError, places
+from fieldmill import StoreError, storage
 from fieldmill.cli import app
 from fieldmill.planning import memory
 from support import ROOT, config, contents, stamps
@@ -192,7 +192,7 @@ def test_wrong_coordinates_are_damage(store):
 
 def test_a_repair_waits_for_no_other_writer(store):
     (store / "f/c/0/0/0").unlink()
-    with places.resolve(store).lock(), pytest.raises(StoreError, match="another run"):
+    with storage.resolve(store).lock(), pytest.raises(StoreError, match="another run"):
         fieldmill.verify(store, repair=True)
 
 

@@ -9,8 +9,8 @@ from fieldmill.realizing import fields
 from fieldmill.verification import bands, certified, statistical
 from fieldmill.verification.geometry import Patch
 from fieldmill.verification.hypothesis import Hypothesis
+from fieldmill.verification.significance import Null
 from fieldmill.verification.subject import Subject
-from fieldmill.verification.tails import Null
 from support import config, sample
 
 SIDE, TORUS = 128, 200
@@ -223,7 +223,7 @@ def test_a_large_box_has_its_covariance_summed_without_a_table(monkeypatch):
     tabulated = certified.from_model(target, patch)
     monkeypatch.setattr(certified, "_LARGEST_LATTICE", 100)
     monkeypatch.setattr(certified, "_MODES_AT_ONCE", 400)
-    monkeypatch.setattr("fieldmill_engine.tabulation.Tabulation.__call__", None)
+    monkeypatch.setattr("fieldmill_engine.covariance.tabulation.Tabulation.__call__", None)
     np.testing.assert_allclose(certified.from_model(target, patch), tabulated, atol=1e-12)
 
 

@@ -1,0 +1,229 @@
+"""Cross-covariances, from coherence or from a whole matrix of spectra, and their validity."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fieldmill_engine.covariance import folding
+from fieldmill_engine.covariance.folding import Symmetry
+from fieldmill_engine.covariance.models.spectral import Spectral
+from fieldmill_engine.covariance.tabulation import Tabulation
+from fieldmill_engine.covariance.target import Multivariate, Pair, Target
+from fieldmill_engine.domains.base import WAVENUMBER_NAMES
+from fieldmill_engine.domains.grid import Grid
+from fieldmill_engine.errors import ModelError
+from fieldmill_engine.methods.lattice import weights
+from fieldmill_engine.numerics.arrays import Array, Shape, outer, whole
+
+Matrix = Callable[[Sequence[Array]], Array]
+"""From one vector of wavenumbers per axis to an array that ends in two axes of variables."""
+
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Coherence:
+    """S_fg = value · exp(−|κ∘decay|) · e^(iκ·shift) · √(S_ff S_gg). Tuples are by axis."""
+
+    value: float
+    shift: tuple[float, ...]
+    decay: tuple[float, ...]
+
+    def __call__(self, wavenumbers: Sequence[Array]) -> Array:
+        parts = list(zip(outer(wavenumbers), self.shift, self.decay, strict=True))
+        phase = math.prod(np.exp(1j * k * shift) for k, shift, _ in parts)
+        return self.value * phase * np.exp(-np.sqrt(sum((k * d) ** 2 for k, _, d in parts if d)))
+
+
+@dataclass(frozen=True)
+class Coherent:
+    """The cross-covariance of two fields with a given coherence."""
+
+    first: Target
+    second: Target
+    coherence: Coherence
+
+    @property
+    def grid(self) -> Grid:
+        return self.first.grid
+
+    @property
+    def mirrored(self) -> bool:
+        return self.first.mirrored and self.second.mirrored and not any(self.coherence.shift)
+
+    @property
+    def spectral(self) -> bool:
+        return self.first.spectral or self.second.spectral
+
+    @property
+    def uncertainty(self) -> float:
+        return 0.0 if self._ratio else self._table.uncertainty
+
+    def covariance(self, lags: Sequence[Array]) -> Array:
+        if not self._ratio:
+            return self._table(lags)
+        steps = np.round(np.divide(self.coherence.shift, self.grid.spacing), 9)
+        moved = [lag + step for lag, step in zip(lags, steps, strict=True)]
+        return self.coherence.value * math.sqrt(self._ratio) * self.first.covariance(moved)
+
+    def spectrum(self, wavenumbers: Sequence[Array]) -> Array:
+        product = self.first.spectrum(wavenumbers) * self.second.spectrum(wavenumbers)
+        return self.coherence(wavenumbers) * np.sqrt(np.maximum(product, 0))
+
+    @cached_property
+    def _ratio(self) -> float | None:
+        """S_gg/S_ff, where it is a constant and R_fg is therefore R_ff scaled and moved."""
+        a, b = self.first.terms, self.second.terms
+        if self.spectral or any(self.coherence.decay) or [m for m, _ in a] != [m for m, _ in b]:
+            return None
+        ratio = self.second.variance / self.first.variance
+        alike = all(math.isclose(f * ratio, g) for (_, f), (_, g) in zip(a, b, strict=True))
+        return ratio if alike else None
+
+    @cached_property
+    def _table(self) -> Tabulation:
+        """Otherwise the coherence joins the two spectra as the grid has them, aliasing included."""
+
+        def cross_weights(lattice: Shape) -> Array:
+            recipe = weights.Recipe("embedding", lattice, "blend")
+            product = math.prod(
+                weights.mode_variances(t, recipe) for t in (self.first, self.second)
+            )
+            symmetry = Symmetry(even=not self.grid.complex)
+            return folding.at_modes(self.coherence, self.grid, lattice, symmetry) * np.sqrt(product)
+
+        scale = math.sqrt(self.first.variance * self.second.variance)
+        return Tabulation(self.grid, cross_weights, scale)
+
+
+def from_coherence(
+    names: Sequence[str], targets: Sequence[Target], pairs: Mapping[Pair, Coherence]
+) -> Multivariate:
+    """`pairs` gives the coherence of (j, k) for j > k."""
+    grid, n = targets[0].grid, len(targets)
+
+    def matrix(wavenumbers: Sequence[Array]) -> Array:
+        values = np.zeros((*map(len, wavenumbers), n, n), complex) + np.eye(n)
+        for (j, k), coherence in pairs.items():
+            values[..., j, k] = coherence(wavenumbers)
+            values[..., k, j] = values[..., j, k].conj()
+        return values
+
+    if n > 2:  # Two fields are valid with any coherence up to 1.
+        require_valid(matrix, grid, names)
+    shifts = np.abs([coherence.shift for coherence in pairs.values()]).max(axis=0)
+    return Multivariate(
+        tuple(targets),
+        tuple(((j, k), Coherent(targets[j], targets[k], c)) for (j, k), c in pairs.items()),
+        tuple(math.ceil(shift / dx) for shift, dx in zip(shifts, grid.spacing, strict=True)),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _MatrixEntry(Spectral):
+    matrix: Matrix
+    pair: Pair
+    mirrored = False
+
+    def spectrum(self, wavenumbers: Sequence[Array]) -> Array:
+        values = self.matrix(wavenumbers)[..., self.pair[0], self.pair[1]]
+        return values.real if self.pair[0] == self.pair[1] else values
+
+    def variance_beyond_nyquist(self) -> float:
+        return math.nan  # The matrix is never asked for its values there.
+
+
+def from_matrix(names: Sequence[str], grid: Grid, matrix: Matrix) -> Multivariate:
+    require_valid(matrix, grid, names)
+    own = [_MatrixEntry(grid=grid, matrix=matrix, pair=(j, j)) for j in range(len(names))]
+    for name, entry in zip(names, own, strict=True):
+        if not entry.variance > 0:
+            raise ModelError(f"the matrix gives {name} no power on this grid. Remove that field")
+    crosses = []
+    for k, j in itertools.combinations(range(len(names)), 2):
+        scale = math.sqrt(own[j].variance * own[k].variance)
+        cross = _MatrixEntry(grid=grid, matrix=matrix, pair=(j, k), error_scale=scale)
+        crosses.append(((j, k), cross))
+    return Multivariate(tuple(Target(grid, ((entry, 1.0),)) for entry in own), tuple(crosses))
+
+
+def evaluate_matrix(
+    function: Callable[..., Any], axes: Sequence[str], size: int, wavenumbers: Sequence[Array]
+) -> Array:
+    """Call a user's function with `kx`, `ky`, `kz` and `omega`, all of one shape."""
+    full = np.meshgrid(*wavenumbers, indexing="ij")
+    values = function(**{WAVENUMBER_NAMES[a]: k for a, k in zip(axes, full, strict=True)})
+    shape = (*full[0].shape, size, size)
+    try:
+        if isinstance(values, list | tuple):
+            cells = [np.broadcast_to(cell, shape[:-2]) for row in values for cell in row]
+            values = np.stack(cells, axis=-1).reshape(shape)
+        if np.shape(values)[-2:] != (size, size):
+            raise ValueError
+        return np.broadcast_to(np.asarray(values, complex), shape)
+    except (ValueError, TypeError):
+        raise ModelError(
+            f"the function must return {size} lists of {size} arrays, or one array whose last two "
+            f"axes are {size} × {size}"
+        ) from None
+
+
+def require_valid(matrix: Matrix, grid: Grid, names: Sequence[str]) -> None:
+    """Refuse a matrix that is not a cross-spectrum at one of the grid's wavenumbers."""
+    steps = grid.wavenumber_steps(grid.shape)
+
+    def check(modes: Sequence[Array]) -> None:
+        wavenumbers = [m * step for m, step in zip(modes, steps, strict=True)]
+        values = matrix(wavenumbers)
+
+        def refuse(where: Array, problem: Callable[[tuple[Any, ...]], str]) -> None:
+            if where.any():
+                index = tuple(np.argwhere(where)[0])
+                parts = zip(grid.axes, wavenumbers, index, strict=False)
+                at = ", ".join(f"{WAVENUMBER_NAMES[a]} = {k[i] + 0:.4g}" for a, k, i in parts)
+                raise ModelError(f"at {at}, the cross-spectral matrix {problem(index)}")
+
+        def pair(index: tuple[Any, ...]) -> str:
+            return f"for {names[index[-2]]} and {names[index[-1]]}"
+
+        refuse(~np.isfinite(values), lambda i: f"is not finite {pair(i)}. Give it a value there")
+        size = np.sqrt(np.abs(np.einsum("...jj->...j", values)))
+        size = np.maximum(size, 1e-100 + 1e-12 * size.max(axis=-1, keepdims=True))
+        size = size[..., None] * size[..., None, :]
+        unit = values / size
+        refuse(
+            np.abs(unit - np.swapaxes(unit, -1, -2).conj()) > _ROUNDING,
+            lambda i: f"is not Hermitian {pair(i)}. Make S_gf the conjugate of S_fg",
+        )
+        if not grid.complex:
+            refuse(
+                np.abs(matrix([-k for k in wavenumbers]).conj() / size - unit) > _ROUNDING,
+                lambda i: (
+                    f"is not the conjugate of that at −κ {pair(i)}, as real fields need. "
+                    'Correct it, or set output.dtype = "complex64"'
+                ),
+            )
+        try:  # Far faster than eigenvalues.
+            np.linalg.cholesky(unit + _ROUNDING * np.eye(len(names)))
+        except np.linalg.LinAlgError:
+            least = np.linalg.eigvalsh(unit)[..., 0]
+            refuse(least < -_ROUNDING / 2, lambda i: indefinite(unit[i], names))
+
+    counts, symmetry = folding.corner(grid.shape), Symmetry(even=not grid.complex)
+    for _, modes in folding.pieces(grid, grid.shape, counts, symmetry, whole(grid.shape)):
+        check(modes)
+
+
+def indefinite(matrix: Array, names: Sequence[str]) -> str:
+    """The end of a refusal, naming the variables of the most negative eigenvector."""
+    values, vectors = np.linalg.eigh(matrix)
+    involved = [name for name, part in zip(names, vectors[:, 0], strict=True) if abs(part) > 1e-3]
+    return (
+        f"of {', '.join(involved)} is not non-negative definite (eigenvalue {values[0]:.3g}), so "
+        "no fields have it. Weaken the terms between them, or make them agree"
+    )

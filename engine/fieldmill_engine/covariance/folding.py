@@ -1,0 +1,173 @@
+"""Wrapping a function of integer lags or modes onto a periodic lattice, a block at a time.
+
+A mirrored function, which reversing any one axis leaves as it is, is held on the lattice's `corner`
+alone: the indices from 0 to half the size. In 3D that is an eighth of the work and the memory.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from fieldmill_engine.domains.grid import Grid
+from fieldmill_engine.numerics.arrays import (
+    Array,
+    Box,
+    Shape,
+    block_shape,
+    boxes,
+    negated,
+    outer,
+    real_planes,
+    shape_of,
+    signed_modes,
+    whole,
+)
+
+Function = Callable[[Sequence[Array]], Array]
+
+_PIECE_POINTS = 2**16  # Functions are evaluated in pieces whose temporaries stay cached.
+
+
+@dataclass(frozen=True)
+class Symmetry:
+    """What may be skipped. `even`: f(−j) = conj f(j). `mirrored`: f depends on each |j| alone."""
+
+    even: bool = False
+    mirrored: bool = False
+
+    @property
+    def halved(self) -> bool:
+        """Whether negative last indices are left out."""
+        return self.even and not self.mirrored
+
+
+def corner(lattice: Shape) -> Shape:
+    return tuple(m // 2 + 1 for m in lattice)
+
+
+def unfold(values: Array, shape: Shape, box: Box | None = None) -> Array:
+    """A box of the array of `shape` that `values` stands for: by its corner, on shorter axes."""
+    box = box or whole(shape)
+    short = [held != m for held, m in zip(values.shape, shape, strict=True)]
+    picks = [np.abs(signed_modes(m)[part]) for m, part in zip(shape, box, strict=True)]
+    spans = (slice(pick.min(), pick.max() + 1) for pick in picks)
+    values = values[tuple(s if cut else p for s, cut, p in zip(spans, short, box, strict=True))]
+    for axis in np.flatnonzero(short)[::-1]:
+        values = values.take(picks[axis] - picks[axis].min(), axis)
+    return values
+
+
+def cosine(values: Array, lattice: Shape, axes: Iterable[int]) -> Array:
+    """The unscaled DFT of a mirrored array along some axes, from its corner to its corner."""
+    for axis in axes:
+        if lattice[axis] % 2:
+            full = fft.irfft(values, lattice[axis], axis, norm="forward")
+            values = full.take(range(values.shape[axis]), axis)
+        else:
+            values = fft.dct(values, 1, axis=axis, overwrite_x=True)
+    return values
+
+
+def nearest(size: int) -> Array:
+    """The window that takes the nearer of two indices, and half of each where they tie."""
+    window = np.ones(size // 2 + 1)
+    window[-1] = 1 if size % 2 else 0.5
+    return window
+
+
+def fold(
+    function: Function,
+    grid: Grid,
+    lattice: Shape,
+    windows: list[Array],
+    symmetry: Symmetry,
+    box: Box,
+) -> Array:
+    """A box of the windowed function, wrapped on the lattice. Windows cover indices from zero up.
+
+    If the symmetry is `halved`, this gives A such that A(j) + conj A(−j) is the result.
+    """
+    if symmetry.halved:
+        windows = [*windows[:-1], np.r_[windows[-1][0] / 2, windows[-1][1:]]]
+    total = np.zeros(shape_of(box))
+    counts = [len(window) for window in windows]
+    for place, indices in pieces(grid, lattice, counts, symmetry, box):
+        values = function(indices)
+        total = total.astype(np.result_type(total, values), copy=False)
+        factors = outer([window[np.abs(j)] for window, j in zip(windows, indices, strict=True)])
+        factors = [factor for factor in factors if (factor != 1).any()]
+        total[place] += values * math.prod(factors) if factors else values
+    return total
+
+
+def at_modes(spectrum: Function, grid: Grid, lattice: Shape, symmetry: Symmetry) -> Array:
+    """A spectrum at the lattice's modes, averaged over both signs at a Nyquist wavenumber.
+
+    An even spectrum gives the half lattice of a real transform, and a mirrored one the corner.
+    """
+    held = corner(lattice) if symmetry.even or symmetry.mirrored else lattice
+    return at_columns(spectrum, grid, lattice, symmetry, slice(0, held[-1]))
+
+
+def at_columns(
+    spectrum: Function, grid: Grid, lattice: Shape, symmetry: Symmetry, columns: slice
+) -> Array:
+    """As `at_modes` for a range of the last axis."""
+    steps = grid.wavenumber_steps(lattice)
+
+    def by_index(modes: Sequence[Array]) -> Array:
+        return spectrum([m * step for m, step in zip(modes, steps, strict=True)])
+
+    box = (*whole(corner(lattice) if symmetry.mirrored else lattice)[:-1], columns)
+    values = fold(by_index, grid, lattice, [nearest(m) for m in lattice], symmetry, box)
+    for plane in real_planes(lattice[-1]) if symmetry.halved else ():
+        if 0 <= (at := plane - columns.start) < values.shape[-1]:
+            values[..., at] += negated(values[..., at]).conj()
+    return values
+
+
+def total_power(spectrum: Function, grid: Grid, symmetry: Symmetry) -> float:
+    """S·Δκ summed over the grid's modes, in little memory."""
+    steps, windows = grid.wavenumber_steps(grid.shape), [nearest(n) for n in grid.shape]
+    # A mode that the symmetry leaves out is counted with the one that stands for it.
+    doubled = [symmetry.mirrored] * (grid.ndim - 1) + [symmetry.mirrored or symmetry.even]
+    windows = [np.r_[w[0], w[1:] * (1 + both)] for w, both in zip(windows, doubled, strict=True)]
+    counts, total = corner(grid.shape), 0.0
+    lattice = tuple(2 * count for count in counts)  # Wide enough to keep the two signs apart.
+    box = whole([n if both else 2 * n for n, both in zip(counts, doubled, strict=True)])
+    for _, modes in pieces(grid, lattice, counts, symmetry, box):
+        values = spectrum([m * step for m, step in zip(modes, steps, strict=True)]).real
+        factors = outer([window[np.abs(m)] for window, m in zip(windows, modes, strict=True)])
+        total += float((values * math.prod(factors)).sum())
+    return total * math.prod(steps)
+
+
+def pieces(
+    grid: Grid, lattice: Shape, counts: Sequence[int], symmetry: Symmetry, box: Box
+) -> Iterator[tuple[Box, list[Array]]]:
+    """The indices j with |j| < counts that fall in a box of the lattice, a few at a time.
+
+    Yields where each piece lies in the box, and its signed indices on each axis.
+    """
+    sides = []
+    for axis, (m, count, part) in enumerate(zip(lattice, counts, box, strict=True)):
+        both = [(slice(part.start, min(part.stop, count)), 0)]
+        if not symmetry.halved or axis < grid.ndim - 1:
+            both.append((slice(max(part.start, m - count + 1, 1), part.stop), m))
+        sides.append([(span, period) for span, period in both if span.start < span.stop])
+
+    # Pieces run along the last axes, but along time first: some models give all times at once.
+    turn = int(grid.axes[0] == "time")
+    for orthant in itertools.product(*sides):
+        spans, periods = zip(*orthant, strict=True)
+        steps = np.roll(block_shape(np.roll(shape_of(spans), -turn).tolist(), _PIECE_POINTS), turn)
+        for piece in boxes(spans, steps.tolist()):
+            pairs = zip(piece, box, strict=True)
+            yield (
+                tuple(slice(s.start - part.start, s.stop - part.start) for s, part in pairs),
+                [np.arange(s.start - m, s.stop - m) for s, m in zip(piece, periods, strict=True)],
+            )

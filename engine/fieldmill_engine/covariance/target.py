@@ -1,0 +1,134 @@
+"""The covariances that fields are meant to have: sums of models, and matrices of them."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+
+from fieldmill_engine.covariance.models import Model
+from fieldmill_engine.domains.grid import Grid
+from fieldmill_engine.errors import ModelError
+from fieldmill_engine.numerics.arrays import Array
+
+Pair = tuple[int, int]
+
+
+class Entry(Protocol):
+    """R_jk(ξ) = E[f_j(x + ξ) conj f_k(x)] and its spectrum, evaluated as a `Model` is."""
+
+    @property
+    def grid(self) -> Grid: ...
+    @property
+    def mirrored(self) -> bool: ...
+    @property
+    def spectral(self) -> bool: ...
+    @property
+    def uncertainty(self) -> float: ...
+    def covariance(self, lags: Sequence[Array]) -> Array: ...
+    def spectrum(self, wavenumbers: Sequence[Array]) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Target:
+    """Models, each times a factor, added together."""
+
+    grid: Grid
+    terms: tuple[tuple[Model, float], ...]
+
+    @classmethod
+    def scaled(cls, grid: Grid, terms: Iterable[tuple[Model, float | None]]) -> Self:
+        """With each model scaled to a variance, or left as it is where that is None."""
+        factors = []
+        for model, variance in terms:
+            if not model.variance > 0 and model.table_facts():
+                raise ModelError(
+                    "none of the table's power lies at wavenumbers that this grid resolves. Check "
+                    "`convention` and the table's units against grid.spacing and grid.shape"
+                )
+            if not 0 < model.variance < math.inf:
+                raise ModelError(
+                    f"the {model.name} model has variance {model.variance:g} on this grid. "
+                    "Change grid.shape, grid.spacing or the model's parameters"
+                )
+            factors.append((model, 1.0 if variance is None else variance / model.variance))
+        return cls(grid, tuple(factors))
+
+    @property
+    def variance(self) -> float:
+        return sum(factor * model.variance for model, factor in self.terms)
+
+    @property
+    def mirrored(self) -> bool:
+        return all(model.mirrored for model, _ in self.terms)
+
+    @property
+    def spectral(self) -> bool:
+        return any(model.spectral for model, _ in self.terms)
+
+    @property
+    def uncertainty(self) -> float:
+        return sum(abs(factor) * model.uncertainty for model, factor in self.terms)
+
+    def covariance(self, lags: Sequence[Array]) -> Array:
+        return np.asarray(sum(factor * model.covariance(lags) for model, factor in self.terms))
+
+    def covariance_at(self, lags: Sequence[Array]) -> Array:
+        return np.asarray(sum(factor * model.covariance_at(lags) for model, factor in self.terms))
+
+    def spectrum(self, wavenumbers: Sequence[Array]) -> Array:
+        return np.asarray(sum(factor * model.spectrum(wavenumbers) for model, factor in self.terms))
+
+    def variance_beyond_nyquist(self) -> float:
+        return sum(factor * model.variance_beyond_nyquist() for model, factor in self.terms)
+
+    def table_facts(self) -> dict[str, float]:
+        """Of the terms that are made from data, as the data has them: before any scaling."""
+        found = [facts for model, _ in self.terms if (facts := model.table_facts())]
+        if len(found) < 2:
+            return found[0] if found else {}
+        keys = ("table_variance", "resolved_variance")
+        return {key: sum(facts[key] for facts in found) for key in keys}
+
+
+@dataclass(frozen=True)
+class Multivariate:
+    """Fields that are made together. One field alone is a system of one.
+
+    `crosses` holds R_jk for j > k, where it is not zero. `reach` is the longest shift between two
+    of the fields on each axis, in grid steps. Fields that are `constrained` obey a linear equation
+    at each wavenumber, which only weights sampled from their spectrum keep exactly.
+    """
+
+    targets: tuple[Target, ...]
+    crosses: tuple[tuple[Pair, Entry], ...] = ()
+    reach: tuple[int, ...] = ()
+    constrained: bool = False
+
+    @property
+    def mirrored(self) -> bool:
+        return all(entry.mirrored for entry in self.entries.values())
+
+    @property
+    def sharp(self) -> bool:
+        return all(model.sharp for target in self.targets for model, _ in target.terms)
+
+    @property
+    def advice(self) -> str:
+        return next((m.advice for target in self.targets for m, _ in target.terms if m.advice), "")
+
+    @property
+    def grid(self) -> Grid:
+        return self.targets[0].grid
+
+    @property
+    def variances(self) -> list[float]:
+        return [target.variance for target in self.targets]
+
+    @property
+    def entries(self) -> dict[Pair, Entry]:
+        return {(j, j): target for j, target in enumerate(self.targets)} | dict(self.crosses)
+
+    def scale(self, j: int, k: int) -> float:
+        return math.sqrt(self.targets[j].variance * self.targets[k].variance)

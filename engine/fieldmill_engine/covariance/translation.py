@@ -1,0 +1,211 @@
+"""The Gaussian fields that lie under fields with other laws, and the certificate of the result.
+
+Each value is a function of a normal score, so each correlation is a function of the scores'.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, lru_cache
+
+import numpy as np
+from scipy import fft, special
+
+from fieldmill_engine.covariance import folding
+from fieldmill_engine.covariance.folding import Symmetry
+from fieldmill_engine.covariance.laws import Law, Normal
+from fieldmill_engine.covariance.models import Model
+from fieldmill_engine.covariance.target import Entry, Multivariate, Pair, Target
+from fieldmill_engine.methods.lattice import weights
+from fieldmill_engine.methods.lattice.weights import Factor, Recipe
+from fieldmill_engine.numerics.arrays import Array, Box, Shape, half_shape, real_planes, whole
+
+_RADII, _LONGEST, _ANGLES, _STEPS = 512, 14.0, 2048, 2**16
+_UNDERNEATH = -np.cos(np.linspace(0, math.pi, _STEPS + 1))
+_NORMAL = Normal(0.0, 1.0)
+
+
+class CorrelationMap:
+    """The correlation of f(Z₁) and g(Z₂), as a function of that of the scores Z₁ and Z₂.
+
+    With Z₁ = r·cos φ and Z₂ = r·cos(φ − θ), the scores' correlation is cos θ, and the mean of f·g
+    over φ is a circular convolution. Unlike a Hermite series, it converges for laws with jumps.
+    """
+
+    def __init__(self, first: Law, second: Law) -> None:
+        f, g = _harmonics(first), _harmonics(second)
+        series = np.zeros(_STEPS + 1)
+        series[:_ANGLES] = (f * g).sum(axis=0)
+        table = fft.dct(series, 1)[::-1]
+        table = (table - table[_STEPS // 2]) / math.sqrt(_variance(f) * _variance(g))
+        self._table = np.maximum.accumulate(table / (table[-1] if first is second else 1))
+        self.uncertainty = max(abs(_variance(f) - 1), abs(_variance(g) - 1))
+        """The share of a law's variance that the quadrature misses, as in its farthest tails."""
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return float(self._table[0]), float(self._table[-1])
+
+    def delivered(self, underneath: Array) -> Array:
+        return np.asarray(np.interp(underneath, _UNDERNEATH, self._table))
+
+    def underneath(self, delivered: Array) -> Array:
+        return np.asarray(np.interp(delivered, self._table, _UNDERNEATH))
+
+
+correlation_map = lru_cache(32)(CorrelationMap)
+
+
+@cache
+def _radial_rule() -> tuple[Array, Array]:
+    """Nodes and weights for the distance of two independent scores from the origin."""
+    nodes, shares = special.roots_legendre(_RADII)
+    radii = (nodes + 1) * _LONGEST / 2
+    return radii, shares * _LONGEST / 2 * radii * np.exp(-radii * radii / 2)
+
+
+def _harmonics(law: Law) -> Array:
+    """The standardized law's cosine series in φ at each radius, times the root of its weight."""
+    radii, shares = _radial_rule()
+    cosines = np.cos((np.arange(_ANGLES) + 0.5) * math.pi / _ANGLES)
+    rows = np.array([law.values(radius * cosines) - law.mean for radius in radii])
+    rows = fft.dct(rows, 2, overwrite_x=True)
+    rows *= np.sqrt(shares / law.variance)[:, None] / (2 * _ANGLES)
+    return np.asarray(rows)
+
+
+def _variance(harmonics: Array) -> float:
+    power = np.einsum("rn,rn->n", harmonics, harmonics)
+    return float(2 * power.sum() - power[0])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Underlying(Model):
+    """The covariance of two Gaussian fields, from that which their values are to have."""
+
+    entry: Entry
+    mapping: CorrelationMap
+    delivered_scale: float
+    scale: float
+
+    def covariance(self, lags: Sequence[Array]) -> Array:
+        return self._from(self.entry.covariance(lags))
+
+    def covariance_at(self, lags: Sequence[Array]) -> Array:
+        assert isinstance(self.entry, Target)
+        return self._from(self.entry.covariance_at(lags))
+
+    def _from(self, covariance: Array) -> Array:
+        return self.scale * self.mapping.underneath(covariance.real / self.delivered_scale)
+
+    @property
+    def mirrored(self) -> bool:
+        return self.entry.mirrored
+
+
+@dataclass(frozen=True)
+class Translation:
+    """A system whose fields have these laws. A field with a law lies over a Gaussian of variance 1.
+
+    None stands for a field that stays Gaussian.
+    """
+
+    delivered: Multivariate
+    laws: tuple[Law | None, ...]
+
+    @cached_property
+    def gaussian(self) -> Multivariate:
+        entries = {pair: self._underlying(pair) for pair in self.delivered.entries}
+        targets = [
+            Target(own.grid, ((model, 1.0),)) if isinstance(model := entries[j, j], Model) else own
+            for j, own in enumerate(self.delivered.targets)
+        ]
+        crosses = tuple((pair, entries[pair]) for pair, _ in self.delivered.crosses)
+        return replace(self.delivered, targets=tuple(targets), crosses=crosses)
+
+    def mapping(self, j: int, k: int) -> CorrelationMap | None:
+        first, second = self.laws[j], self.laws[k]
+        return correlation_map(first or _NORMAL, second or _NORMAL) if first or second else None
+
+    def factorize(self, recipe: Recipe) -> Factor:
+        """With exactly unit variance under each law, so that clipped weights do not distort it."""
+        factor = weights.factorize(self.gaussian, recipe)
+        for j, law in enumerate(self.laws):
+            if law:
+                row = [factor[j, k] for k in range(j + 1)]
+                size = math.sqrt(sum(_total(np.abs(each) ** 2, recipe.lattice) for each in row))
+                for each in row:
+                    each /= size
+        return factor
+
+    def mode_variances(self, j: int, recipe: Recipe) -> Array:
+        """The weights of a field with a law, scaled as `factorize` scales them."""
+        power = weights.mode_variances(self.gaussian.targets[j], recipe)
+        return power / _total(power, recipe.lattice)
+
+    def covariance_error(self, lattice: Shape, factor: Factor) -> float:
+        """The largest gap between the values' correlation and the target's, over pairs and lags."""
+        system, gaps = self.delivered, []
+        for j, k in factor:
+            product = sum(factor[j, m] * factor[k, m].conj() for m in range(k + 1))
+            made = fft.irfftn(_unfolded(np.asarray(product), lattice), lattice, norm="forward")
+            made /= self._scale(j, k)
+            entry, mapping = system.entries.get((j, k)), self.mapping(j, k)
+            unsure = (entry.uncertainty if entry else 0) / system.scale(j, k)
+            unsure += mapping.uncertainty if mapping else 0
+            for place, wanted in self._correlations(j, k, lattice):
+                values = mapping.delivered(made[place]) if mapping else made[place]
+                gaps.append(np.abs(values - wanted).max() + unsure)
+        return float(np.max(gaps))
+
+    def peak_bytes(self, lattice: Shape) -> int:
+        """An upper bound for `covariance_error` and its factor."""
+        return (32 + 8 * len(self.laws) ** 2) * 2 * math.prod(half_shape(lattice))
+
+    def out_of_reach(self, tolerance: float) -> tuple[Pair, float, float] | None:
+        """A pair with a correlation that no two values of their laws have: it, and the limit."""
+        lattice = tuple(2 * n for n in self.delivered.grid.shape)
+        for j, k in self.delivered.entries:
+            if mapping := self.mapping(j, k):
+                pieces = self._correlations(j, k, lattice)
+                ends = np.array([(each.min(), each.max()) for _, each in pieces])
+                for wanted in (float(ends.min()), float(ends.max())):
+                    limit = float(np.clip(wanted, *mapping.limits))
+                    if abs(wanted - limit) > tolerance:
+                        return (j, k), wanted, limit
+        return None
+
+    def _correlations(self, j: int, k: int, lattice: Shape) -> Iterator[tuple[Box, Array]]:
+        """The target's at the grid's lags, in pieces, each with its place on the lattice."""
+        system, grid = self.delivered, self.delivered.grid
+        entry, symmetry = system.entries.get((j, k)), Symmetry(j == k, system.mirrored)
+        box = whole(folding.corner(lattice) if system.mirrored else lattice)
+        for place, lags in folding.pieces(grid, lattice, grid.lags_spanned, symmetry, box):
+            yield place, entry.covariance(lags).real / system.scale(j, k) if entry else np.zeros(1)
+
+    def _scale(self, j: int, k: int) -> float:
+        variances = self.delivered.variances
+        return math.sqrt(math.prod(1.0 if self.laws[m] else variances[m] for m in (j, k)))
+
+    def _underlying(self, pair: Pair) -> Entry:
+        entry, mapping = self.delivered.entries[pair], self.mapping(*pair)
+        if mapping is None:
+            return entry
+        return _Underlying(
+            grid=entry.grid,
+            entry=entry,
+            mapping=mapping,
+            delivered_scale=self.delivered.scale(*pair),
+            scale=self._scale(*pair),
+        )
+
+
+def _unfolded(modes: Array, lattice: Shape) -> Array:
+    return folding.unfold(modes, half_shape(lattice))
+
+
+def _total(power: Array, lattice: Shape) -> float:
+    """The sum over a whole lattice, from the half that a real transform keeps."""
+    power = _unfolded(power, lattice)
+    columns = power.reshape(-1, power.shape[-1]).sum(axis=0)
+    return float(2 * columns.sum() - columns[list(real_planes(lattice[-1]))].sum())

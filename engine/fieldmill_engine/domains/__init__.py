@@ -1,0 +1,1 @@
+"""Where values lie: on a regular grid, or at scattered points."""

@@ -1,0 +1,1 @@
+"""How Gaussian fields are made."""

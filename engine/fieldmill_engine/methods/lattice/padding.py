@@ -1,0 +1,204 @@
+"""The search for the smallest lattice whose covariance meets a tolerance.
+
+What it finds depends on the target, method and tolerance alone. The machine's memory can make it
+stop and fail, but never makes it choose differently.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from fieldmill_engine.covariance.target import Multivariate
+from fieldmill_engine.methods.lattice import weights
+from fieldmill_engine.methods.lattice.weights import Method, Recipe
+from fieldmill_engine.numerics.arrays import Array, Shape
+
+Obstacle = Literal["memory", "size", "rounding", "model"]
+
+_GROWTH = 1.25
+_ROUNDING = 1e-13
+_TRIM_POINTS = 2**25  # Lattice points that may be spent on trimming a lattice that already works.
+
+
+@dataclass(frozen=True)
+class Certified:
+    """A recipe with its error and, if that is above the tolerance, what stood in the way."""
+
+    recipe: Recipe
+    error: float
+    obstacle: Obstacle | None = None
+
+
+def certify(system: Multivariate, recipe: Recipe) -> Certified:
+    factor = weights.factorize(system, recipe)
+    return Certified(recipe, weights.covariance_error(system, recipe.lattice, factor))
+
+
+Certify = Callable[[Multivariate, Recipe], Certified]
+
+
+def lattice_size(least: int) -> int:
+    """The next size that transforms fast: even, with no prime factor above 7."""
+    size = least + least % 2 * (least > 1)
+    while pow(2 * 3 * 5 * 7, size.bit_length(), size):
+        size += 2
+    return size
+
+
+def least_lattice(system: Multivariate, tolerance: float) -> Shape:
+    """The fast sizes below which two lags that share a lattice point differ by too much."""
+    grid, sizes = system.grid, []
+    for axis, (n, wraps) in enumerate(zip(grid.shape, grid.periodic, strict=True)):
+        reach = system.reach[axis] if system.reach else 0
+        size = n if wraps else lattice_size(min(n + reach, 2 * n - 1))
+        while not wraps and size < 2 * n - 1:
+            if _change(system, axis, n - 1, n - 1 - size, grid.shape) <= tolerance:
+                break
+            size = lattice_size(size + 1)
+        sizes.append(size)
+    return tuple(sizes)
+
+
+def search(
+    system: Multivariate,
+    method: Method,
+    tolerance: float,
+    start: Shape,
+    *,
+    insist: bool,
+    room: int,
+    certify: Certify = certify,
+) -> Certified:
+    """Pad from `start` until the tolerance is met, on at most `room` lattice points.
+
+    If it cannot be met and the caller does not `insist`, the search ends sooner, with the least
+    padding that comes within the tolerance of the best error.
+    """
+    points = system.grid.points
+    limit = max(2**22, 4**system.grid.ndim * points)
+    if insist and tolerance > _ROUNDING:
+        limit = max(2**27, 256 * points)
+    tried: list[Certified] = []
+    lattice = start
+    obstacle: Obstacle | None = None
+    while obstacle is None:
+        found = best_seam(system, method, lattice, tolerance, certify)
+        if found.error <= tolerance:
+            return _trim(system, found, start, tolerance, certify)
+        tried.append(found)
+        grown = _grow(system, lattice, found.error)
+        if method == "integrated" and (len(tried) < 3 or found.error < 0.9 * tried[-3].error):
+            # Its error falls with the cell's size, long after the covariance has died out.
+            grown = _lengthened(lattice, [not wraps for wraps in system.grid.periodic])
+        if found.error < _ROUNDING:
+            obstacle = "rounding"
+        elif grown == lattice or (insist and _uncertainty(system) > tolerance):
+            obstacle = "model"
+        elif math.prod(grown) > limit:
+            obstacle = "size"
+        elif math.prod(grown) > room:
+            obstacle = "memory"
+        lattice = grown
+    good_enough = min(found.error for found in tried) + (0 if insist else tolerance)
+    return replace(next(f for f in tried if f.error <= good_enough), obstacle=obstacle)
+
+
+def best_seam(
+    system: Multivariate,
+    method: Method,
+    lattice: Shape,
+    tolerance: float,
+    certify: Certify = certify,
+) -> Certified:
+    if method != "embedding":
+        return certify(system, Recipe(method, lattice))
+    grid = system.grid
+    blended = certify(system, Recipe(method, lattice, "blend"))
+    if blended.error <= tolerance:
+        return blended
+    # A sum is off by the correlation across the padding, which is much cheaper to look at first.
+    across = [
+        np.abs(_faces(system, axis, [m - n + 1], grid.shape)).max()
+        for axis, (m, n) in enumerate(zip(lattice, grid.shape, strict=True))
+        if not grid.periodic[axis]
+    ]
+    if not across or max(across) > tolerance:
+        return blended
+    summed = certify(system, Recipe(method, lattice, "sum"))
+    return min(blended, summed, key=lambda result: result.error)
+
+
+def _uncertainty(system: Multivariate) -> float:
+    """The part of the error that no padding removes."""
+    return max(entry.uncertainty / system.scale(*pair) for pair, entry in system.entries.items())
+
+
+def _grow(system: Multivariate, lattice: Shape, error: float) -> Shape:
+    """Lengthen the open axes on which the covariance is still changing most at the seam."""
+    grid, counts = system.grid, [m // 2 + 1 for m in lattice]
+    changes, short = [0.0] * grid.ndim, [False] * grid.ndim
+    for axis, (m, n) in enumerate(zip(lattice, grid.shape, strict=True)):
+        if not grid.periodic[axis]:
+            changes[axis] = _change(system, axis, m // 2, (m - 1) // 3, counts)
+            if m < 2 * n - 1:  # Then it can alias lags that the seam does not show.
+                changes[axis] = max(changes[axis], _change(system, axis, n - 1, n - 1 - m, counts))
+            reach = system.reach[axis] if system.reach else 0
+            short[axis] = m < 2 * n - 1 + 3 * reach
+    threshold = max(max(changes) / 5, error / 1000)
+    changing = [change >= threshold for change in changes]
+    # A shifted or oscillating covariance may be flat at the seam, and alias elsewhere.
+    if not any(changing) and not any(short):
+        for axis, m in enumerate(lattice):
+            if not grid.periodic[axis]:
+                beside = (_change(system, axis, m // 2, m // 2 - j, counts) for j in (1, 2))
+                short[axis] = max(beside) >= threshold
+    return _lengthened(lattice, changing if any(changing) else short)
+
+
+def _lengthened(lattice: Shape, which: Sequence[bool]) -> Shape:
+    pairs = zip(lattice, which, strict=True)
+    return tuple(lattice_size(math.ceil(m * _GROWTH)) if chosen else m for m, chosen in pairs)
+
+
+def _trim(
+    system: Multivariate, found: Certified, start: Shape, tolerance: float, certify: Certify
+) -> Certified:
+    """Shorten each axis in turn, by bisection over the fast sizes."""
+    budget = _TRIM_POINTS
+    for axis, least in enumerate(start):
+        sizes, size = [], least
+        while size < found.recipe.lattice[axis]:
+            sizes.append(size)
+            size = lattice_size(size + 1)
+        while sizes and (budget := budget - math.prod(found.recipe.lattice)) > 0:
+            middle, lattice = len(sizes) // 2, list(found.recipe.lattice)
+            lattice[axis] = sizes[middle]
+            trial = certify(system, replace(found.recipe, lattice=tuple(lattice)))
+            if trial.error <= tolerance:
+                found, sizes = trial, sizes[:middle]
+            else:
+                sizes = sizes[middle + 1 :]
+    return found
+
+
+def _change(system: Multivariate, axis: int, a: int, b: int, counts: Sequence[int]) -> float:
+    """How far the correlation differs between lags a and b of one axis."""
+    return float(np.abs(np.diff(_faces(system, axis, [a, b], counts), axis=axis + 1)).max())
+
+
+def _faces(system: Multivariate, axis: int, at: list[int], counts: Sequence[int]) -> Array:
+    """The correlations at some lags of one axis, over `counts` lags each way on the others."""
+    grid, faces = system.grid, []
+    mirrored = system.mirrored
+    lags: list[Array] = []
+    for count, spanned, wraps in zip(counts, grid.lags_spanned, grid.periodic, strict=True):
+        count = min(count, spanned) if wraps else count
+        lags.append(np.arange(0 if mirrored else 1 - count, count))
+    lags[axis] = np.array(at)
+    for (j, k), entry in system.entries.items():
+        for sign in (1,) if j == k else (1, -1):
+            faces.append(entry.covariance([sign * lag for lag in lags]) / system.scale(j, k))
+    return np.stack(faces)

@@ -1,0 +1,121 @@
+"""Realizations from drawn waves, on a grid or at scattered points."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fieldmill_engine.covariance.target import Target
+from fieldmill_engine.methods import random_waves
+from fieldmill_engine.numerics import noise, nufft
+from fieldmill_engine.numerics.arrays import Array
+from fieldmill_engine.numerics.jit import kernel
+
+_TILE = 512
+
+# Rough costs in nanoseconds. They decide how a sum is split, which affects only its rounding.
+_PER_WAVE_AND_POINT = 0.7
+_PER_FINE_CELL = 25
+_PER_INTERPOLATION = (60, 150, 700)
+
+
+class WaveSampler:
+    """Makes realizations of one field of zero mean. Threads may share it.
+
+    `positions` has a row for each axis: the points' coordinates, or just the grid's origin.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        count: int,
+        positions: Array,
+        stream: Array,
+        *,
+        dtype: np.dtype[Any],
+        fixed: bool,
+    ) -> None:
+        self._target, self._count, self._stream = target, count, stream
+        self._dtype, self._fixed = dtype, fixed
+        self._real = np.finfo(dtype).dtype
+        self._accuracy = nufft.accuracy_for(dtype)
+        self._centre = (positions.min(axis=1) + positions.max(axis=1)) / 2
+        self._points = np.ascontiguousarray(positions - self._centre[:, None])
+        grid = target.grid
+        self._limits: Array | None = np.zeros(grid.ndim)
+        if nufft.available():
+            self._limits = self._transform_limits() if grid.scattered else None
+        elif not grid.scattered:
+            self._points = np.indices(grid.shape).reshape(grid.ndim, -1) * np.c_[list(grid.spacing)]
+
+    def realize(self, start: int, stop: int) -> list[Array]:
+        grid = self._target.grid
+        shape = (self._points.shape[1],) if grid.scattered else grid.shape
+        out = np.empty((stop - start, *shape), self._dtype)
+        for row, number in enumerate(range(start, stop)):
+            values = self._sum(*self.draw(number)).reshape(shape)
+            out[row] = values if grid.complex else math.sqrt(2) * values.real
+        return [out]
+
+    def draw(self, number: int) -> tuple[Array, Array]:
+        """The wave vectors of a realization, and their complex amplitudes at position zero."""
+        uniform = noise.uniform(self._stream, number, self._count, random_waves.UNIFORMS + 2)
+        vectors, power = random_waves.draw(self._target, uniform)
+        if not self._fixed:
+            power *= -np.log(uniform[:, -2])
+        return vectors, np.sqrt(power) * np.exp(2j * math.pi * uniform[:, -1])
+
+    def _sum(self, vectors: Array, amplitudes: Array) -> Array:
+        grid = self._target.grid
+        amplitudes = amplitudes * np.exp(1j * (vectors @ self._centre))
+        if self._limits is None:
+            turns = vectors * grid.spacing
+            return nufft.on_grid(turns, amplitudes, grid.shape, np.zeros(grid.ndim), self._accuracy)
+        # The transform's cost grows with the highest wavenumber, and a rough model has a few
+        # enormous ones. Those are summed directly, as all are without FINUFFT.
+        low = (np.abs(vectors) < self._limits).all(axis=1)
+        parts = np.zeros((2, self._points.shape[1]), self._real)
+        points = (*self._points, *[self._points[0]] * (4 - grid.ndim))
+        cycles = np.pad(vectors[~low] / (2 * math.pi), ((0, 0), (0, 4 - grid.ndim)))
+        high = amplitudes[~low].view(float).astype(self._real)
+        _add_waves(parts, points, cycles, high, noise.series(self._real))
+        values = parts[0] + 1j * parts[1]
+        if low.any():
+            return values + nufft.at_points(
+                vectors[low], amplitudes[low], self._points, self._accuracy
+            )
+        return np.asarray(values)
+
+    def _transform_limits(self) -> Array:
+        """The wavenumber on each axis up to which the transform is cheaper than the direct sum."""
+        ndim, points = self._points.shape
+        pilot = noise.uniform(noise.stream(0, ""), 0, 4096, random_waves.UNIFORMS)
+        sizes = np.abs(random_waves.draw(self._target, pilot)[0])
+        direct = _PER_WAVE_AND_POINT * self._count * points
+        options = [(direct, np.zeros(ndim))]
+        for limits in 1.05 * np.quantile(sizes, 1 - 0.7 ** np.arange(1, 24), axis=0):
+            cells = np.prod(8 / math.pi * limits * self._points.max(axis=1) + 24)
+            rest = (sizes >= limits).any(axis=1).mean()
+            cost = _PER_FINE_CELL * cells + _PER_INTERPOLATION[ndim - 1] * points + rest * direct
+            if cells < 2**22:
+                options.append((cost + 1e6, limits))
+        return min(options, key=lambda option: option[0])[1]
+
+
+@kernel
+def _add_waves(out: Any, points: Any, cycles: Any, amplitudes: Any, series: Any) -> None:
+    x, y, z, t = points
+    real = out.dtype.type
+    for start in range(0, len(x), _TILE):
+        stop = min(start + _TILE, len(x))
+        xs, ys, zs, ts = x[start:stop], y[start:stop], z[start:stop], t[start:stop]
+        out_real, out_imag = out[0, start:stop], out[1, start:stop]
+        for wave in range(len(cycles)):
+            kx, ky, kz, kt = cycles[wave, 0], cycles[wave, 1], cycles[wave, 2], cycles[wave, 3]
+            a, b = amplitudes[2 * wave], amplitudes[2 * wave + 1]
+            for j in range(stop - start):
+                turn = kx * xs[j] + ky * ys[j] + kz * zs[j] + kt * ts[j]
+                bits = np.uint32(np.int32((turn - np.rint(turn)) * (2.0**32 - 2)))
+                cos, sin = noise.direction(bits, real, series[1], series[2])
+                out_real[j] += a * cos - b * sin
+                out_imag[j] += a * sin + b * cos

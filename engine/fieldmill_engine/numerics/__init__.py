@@ -1,0 +1,1 @@
+"""Arrays, transforms, quadrature and noise, which know nothing of fields."""

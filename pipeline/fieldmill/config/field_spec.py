@@ -1,0 +1,252 @@
+"""The config's tables for fields, their models, and the ties between them."""
+
+import math
+from collections.abc import Mapping
+from functools import cache, partial
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    InstanceOf,
+    PlainValidator,
+    ValidationInfo,
+    create_model,
+    field_validator,
+    model_validator,
+)
+
+from fieldmill.config import covmodel, functions, table_spec
+from fieldmill.config.content import Content
+from fieldmill.config.schema import (
+    Flag,
+    Number,
+    Problem,
+    Table,
+    config_folder,
+    grid_axes,
+    per_axis,
+    refuse_unknown,
+)
+from fieldmill.config.value_spec import ValueSpec
+from fieldmill.wording import nearest
+from fieldmill_engine.covariance.models import MODELS, Parameter
+
+SUM = "sum"
+COUPLED = "coupled"
+
+# Fourth powers of the values must stay inside float64.
+_Variance = Annotated[Number, Field(gt=1e-120, le=1e120)]
+_Scale = Annotated[Number, Field(gt=1e-30, le=1e30)]
+_Names = Annotated[list[str], Field(min_length=1)]
+
+
+class Component(Table):
+    """A model and its variance. The model's own parameters are its other attributes."""
+
+    model_config = ConfigDict(extra="allow")
+
+    model: str
+    variance: _Variance | None = None
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+    @model_validator(mode="before")
+    @classmethod
+    def _model_parameters(cls, data: Any, info: ValidationInfo) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        whole_field = "components" in cls.model_fields
+        names = [*MODELS, SUM, COUPLED] if whole_field else list(MODELS)
+        name = data.get("model")
+        if name is None:
+            every = {key: None for model in MODELS.values() for key in model.parameters()}
+            refuse_unknown(data, [*cls.model_fields, *every])
+            raise Problem("model", f"missing. The models are: {', '.join(names)}")
+        if functions.is_user_model(name):
+            try:
+                found = functions.instance(name, config_folder(info))
+            except ValueError as error:
+                raise Problem("model", str(error)) from None
+            if covmodel.is_covmodel(found):
+                data = {**data, **covmodel.as_keys(found, data, grid_axes(info))}
+            else:
+                data = {**data, **functions.roles_of(name, found), "model": "custom"}
+            name = data["model"]
+        if not isinstance(name, str) or name not in names:
+            raise Problem("model", f"unknown model. {nearest(name, names, 'models')}")
+        if "components" in data and whole_field and name != SUM:
+            raise Problem("components", f'belongs to a sum. Set model = "{SUM}"')
+        if name in (SUM, COUPLED):
+            refuse_unknown(data, [k for k in cls.model_fields if name == SUM or k != "variance"])
+            return data
+
+        declared = MODELS[name].parameters()
+        refuse_unknown(data, [key for key in (*cls.model_fields, *declared) if key != "components"])
+        given = {key: data[key] for key in declared if key in data}
+        if "file" in declared:
+            given = table_spec.resolve(name, given, info)
+        values = _check_parameters(name, given, info)
+        variance = data.get("variance")
+        scaled = [
+            key for key in declared if declared[key].sets_variance and values[key] is not None
+        ]
+        if scaled and variance is not None and declared[scaled[0]].kind == "number":
+            raise Problem(scaled[0], "fixes the variance. Remove either it or `variance`")
+        return {**data, **values, "variance": 1.0 if variance is None and not scaled else variance}
+
+
+class FieldSpec(ValueSpec, Component):
+    model_config = ConfigDict(extra="allow")
+
+    nugget: Annotated[Number, Field(ge=0)] = 0.0
+    units: str | None = None
+    components: Annotated[list[Component], Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _parts_fit(self) -> Self:
+        if self.model != SUM:
+            if self.variance is not None and self.nugget > self.variance:
+                fix = (
+                    f"is a part of `variance`, which is {self.variance:g}. Raise that to the total"
+                )
+                raise Problem("nugget", fix)
+        elif self.components is None:
+            raise Problem("components", "missing. List the models to add, each as a table")
+        elif self.variance is not None:
+            total = self.nugget + sum(part.variance or math.nan for part in self.components)
+            if not math.isclose(total, self.variance):
+                fix = "is not the total of the components and the nugget. Remove it"
+                raise Problem("variance", fix)
+        return self
+
+    @field_validator("units")
+    @classmethod
+    def _not_dates(cls, units: str | None) -> str | None:
+        if units and "since" in units:
+            raise ValueError("xarray would read the field as dates. Leave out the word 'since'")
+        return units
+
+
+class CoherenceSpec(Table):
+    between: Annotated[list[str], Field(min_length=2, max_length=2)]
+    value: Annotated[Number, Field(ge=-1, le=1)]
+    shift: Annotated[dict[str, Annotated[Number, Field(ge=-1e50, le=1e50)]], per_axis(0)] = {}
+    decay: Annotated[dict[str, Annotated[Number, Field(ge=0, le=1e50)]], per_axis(0)] = {}
+
+
+class Structure(Component):
+    """One term of a linear model of coregionalization: a correlation times a matrix."""
+
+    between: _Names
+    matrix: list[list[Number]]
+
+    @model_validator(mode="after")
+    def _square(self) -> Self:
+        n = len(self.between)
+        if [len(row) for row in self.matrix] != [n] * n:
+            raise Problem("matrix", f"must be {n} lists of {n} numbers, in the order of `between`")
+        if any(self.matrix[j][k] != self.matrix[k][j] for j in range(n) for k in range(j)):
+            raise Problem("matrix", "must be symmetric")
+        if self.variance not in (None, 1):
+            raise Problem("variance", "is given by `matrix`. Remove it")
+        return self
+
+
+class MannSpec(Table):
+    length: _Scale
+    gamma: Annotated[Number, Field(ge=0, le=100)] = 3.9
+    alpha_epsilon: _Scale | None = None
+    variance: _Variance | None = None
+    averaged: Flag = True
+
+    @model_validator(mode="after")
+    def _one_scale(self) -> Self:
+        if (self.alpha_epsilon is None) == (self.variance is None):
+            fix = "give either this, αε^(2/3), or the `variance` of the component along x"
+            raise Problem("alpha_epsilon", fix)
+        return self
+
+
+def _matrix_function(given: object, info: ValidationInfo) -> functions.Function | None:
+    return None if given is None else functions.find(given, config_folder(info))
+
+
+class CrossSpectrumSpec(Table):
+    between: _Names
+    function: Annotated[Any, PlainValidator(_matrix_function)] = None
+    divergence_free: Component | None = None
+    mann: MannSpec | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self, info: ValidationInfo) -> Self:
+        given = [key for key in ("function", "divergence_free", "mann") if getattr(self, key)]
+        if len(given) != 1:
+            fix = "give exactly one of `function`, `divergence_free` and `mann`"
+            raise Problem(given[-1] if given else "function", fix)
+        space = grid_axes(info, "spatial_axes")[::-1]
+        if self.mann and grid_axes(info) != ("z", "y", "x"):
+            raise Problem("mann", "needs the axes x, y and z. Time at a mast is −x/speed")
+        if self.divergence_free and len(space) < 2:
+            raise Problem("divergence_free", "needs two or three spatial axes. Add one")
+        if not self.function and len(self.between) != len(space):
+            raise Problem("between", f"must name the components along {', '.join(space)}, in order")
+        return self
+
+
+def _check_parameters(model: str, given: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+    declared, axes = MODELS[model].parameters(), grid_axes(info)
+    context = dict(info.context or {})
+    for key, parameter in declared.items():
+        if given.get(key) and not set(parameter.needs_axes) <= set(axes):
+            needed = " and ".join(parameter.needs_axes)
+            raise Problem(key, f"needs a grid with axes {needed}. Remove it, or add the axis")
+    if given.get("velocity") is not None or given.get("decay") is not None:
+        # Then time has no length, unless one is given for it by name.
+        length = given.get("length")
+        timed = model == "gneiting" or (isinstance(length, Mapping) and "time" in length)
+        context["length_axes"] = axes if timed else axes[1:]
+        if "decay" in declared and not axes[1:]:
+            raise Problem("velocity" if "velocity" in given else "decay", "needs a spatial axis")
+    return dict(_parameter_table(model).model_validate(given, context=context))
+
+
+@cache
+def _parameter_table(model: str) -> type[BaseModel]:
+    """The schema of a model's own keys."""
+    keys: dict[str, Any] = {}
+    for name, parameter in MODELS[model].parameters().items():
+        kind = _annotation(name, parameter)
+        if parameter.default is None:
+            kind = kind | None
+        keys[name] = (kind, ... if parameter.required else parameter.default)
+    return create_model(model, __base__=Table, **keys)
+
+
+def _annotation(name: str, parameter: Parameter) -> Any:
+    limits = Field(gt=parameter.above, ge=parameter.at_least, le=parameter.at_most)
+    number: Any = Annotated[Number, limits]
+    match parameter.kind:
+        case "number":
+            return number
+        case "numbers":
+            return Annotated[list[number], Field(min_length=1)]
+        case "lengths":
+            return Annotated[dict[str, number], per_axis(among="length_axes")]
+        case "vector":
+            return Annotated[dict[str, number], per_axis(0, among="spatial_axes")]
+        case "function":
+            return Annotated[functions.Function, PlainValidator(partial(_radial_function, name))]
+        case "data":
+            return InstanceOf[Content]
+        case "reading":
+            return type(None)
+        case choices:
+            return Literal[choices]
+
+
+def _radial_function(role: str, given: object, info: ValidationInfo) -> functions.Function:
+    return functions.find_radial(given, config_folder(info), role)

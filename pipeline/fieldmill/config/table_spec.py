@@ -1,0 +1,231 @@
+"""The keys of the `table` and `sample` models that say what to read, and the checks on the data.
+
+Only the numbers stay in the Spec, so a file may be renamed or saved another way.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pydantic import ValidationInfo
+
+from fieldmill import files
+from fieldmill.config import content
+from fieldmill.config.content import Content
+from fieldmill.config.schema import Problem, config_folder, grid_axes
+from fieldmill.errors import ConfigError
+from fieldmill.files.source import label_of
+from fieldmill_engine.covariance.models.conventions import CONVENTIONS, COVARIANCE
+from fieldmill_engine.domains.base import WAVENUMBER_NAMES
+from fieldmill_engine.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_READING = ("columns", "row", "variable")
+_OF_CURVES = ("interpolation", "below", "above", "angle", "dip", "roll", "velocity", "decay")
+_LARGEST = 1e100
+
+
+def resolve(model: str, given: Mapping[str, Any], info: ValidationInfo) -> dict[str, Any]:
+    """The model's keys, with the data in place of `file` and of the keys that select from it."""
+    keys = {key: value for key, value in given.items() if value is not None}
+    if "file" not in keys:
+        raise Problem("file", "missing. Give the path of the data")
+    known = [*CONVENTIONS, COVARIANCE]
+    if model == "table" and keys.get("convention") not in known:
+        meanings = "; ".join(f'"{name}": {each.meaning}' for name, each in CONVENTIONS.items())
+        raise Problem(
+            "convention",
+            f"{'unknown' if 'convention' in keys else 'missing'}. State how the table is "
+            f'normalized, which is never guessed. {meanings}; "{COVARIANCE}": R by lag',
+        )
+    try:
+        found = content.recorded(keys["file"], info.context) or Content.of(
+            _read(model, keys, config_folder(info), grid_axes(info))
+        )
+    except ConfigError as error:
+        raise Problem("file", str(error)) from None
+    if model == "table":
+        _fit_keys(keys, found.arrays)
+    return {key: keys[key] for key in keys if key not in _READING} | {"file": found}
+
+
+def _read(model: str, keys: dict[str, Any], folder: Path, axes: tuple[str, ...]) -> dict[str, Any]:
+    source, label = keys["file"], label_of(keys["file"])
+    if not isinstance(keys.get("variable", ""), str):
+        raise Problem("variable", "must be a name, in quotes")
+    if model == "sample":
+        return _sample(source, folder, keys.get("variable"), axes)
+    if "columns" not in keys and files.is_gridded(source, folder):
+        _refuse(keys, ["row"], "belongs to a table of records")
+        array = files.read_grid(source, folder, keys.get("variable"))
+        array = array.squeeze([dim for dim, n in array.sizes.items() if n == 1], drop=True)
+        if array.ndim != 1:
+            return _gridded(array, label, keys["convention"], axes)
+        at = _coordinate(array, str(array.dims[0]), label)
+        if at[0] < 0 and len(axes) == 1:
+            return _gridded(array, label, keys["convention"], axes)
+        arrays = {"at": at, "value": array.values}
+        rows = files.Columns(arrays, np.arange(1, len(at) + 1), f"{label}, value")
+    else:
+        _refuse(keys, ["variable"], "belongs to NetCDF and Zarr files")
+        table = files.read_table(source, folder)
+        rows = _record(table, keys) if "row" in keys else _columns(table, keys.get("columns"))
+    return _curve(rows, label, keys["convention"], len(axes))
+
+
+def _columns(table: files.DataTable, columns: Any) -> files.Columns:
+    if columns is None:
+        if len(table.bins()) > 2:
+            raise Problem("row", "missing. The header lists frequencies: choose a record, from 1")
+        # Data frames are often saved with their index, as a first column without a name.
+        columns = [2, 3] if table.names[:1] == ("",) and table.width > 2 else [1, 2]
+    valid = isinstance(columns, list) and all(type(each) in (str, int) for each in columns)
+    if not valid or len(columns) != 2 or columns[0] == columns[1]:
+        raise Problem("columns", 'must be two names or positions from 1, as in ["k", "P"]')
+    return table.numbers(dict(zip(("at", "value"), columns, strict=True)))
+
+
+def _record(table: files.DataTable, keys: dict[str, Any]) -> files.Columns:
+    """One row of a table whose header lists the frequencies, as buoys' files do."""
+    _refuse(keys, ["columns"], "does not go with `row`")
+    bins, row = table.bins(), keys["row"]
+    if len(bins) < 2:
+        raise Problem("row", f"the header of {table.label} lists no frequencies. Remove this key")
+    found = table.numbers({str(j): j for j in bins}, missing="keep")
+    if type(row) is not int or not 1 <= row <= len(found.lines):
+        raise Problem("row", f"must be from 1 to {len(found.lines)}, the number of records")
+    values = np.array([column[row - 1] for column in found.values()])
+    if np.isnan(values).any() or (values == 999).any():
+        raise ConfigError(
+            f"{found.where(row - 1)}: has missing values, or the 999 that buoys write for them. "
+            "Choose another row."
+        )
+    keys.setdefault("interpolation", "bands")
+    arrays = {"at": np.array([*bins.values()]), "value": values}
+    return files.Columns(arrays, np.full(len(bins), found.lines[row - 1]), found.place)
+
+
+def _curve(rows: files.Columns, label: str, convention: str, ndim: int) -> dict[str, Array]:
+    at, values = rows["at"], rows["value"]
+    noun = "lag" if convention == COVARIANCE else "wavenumber or frequency"
+
+    def refuse(wrong: Array, shown: Array, problem: str) -> None:
+        if wrong.any():
+            row = int(wrong.argmax())
+            raise ConfigError(f"{rows.where(row)}: {shown[row]:g} {problem}.")
+
+    if len(at) < 2:
+        raise ConfigError(f"{label}: has one row, and a table needs two or more. Add rows.")
+    refuse(~(np.abs(values) < _LARGEST), values, "is missing or too large. Mend it")
+    refuse((np.abs(at) > 1e30) | ((at != 0) & (np.abs(at) < 1e-30)), at, "needs other units")
+    order = np.argsort(at, kind="stable")
+    repeated = np.zeros(len(at), bool)
+    repeated[order[1:]] = np.diff(at[order]) == 0
+    refuse(repeated, at, f"repeats an earlier {noun}. Keep one row for each")
+    rule = CONVENTIONS.get(convention)
+    if not rule or rule.one_sided or rule.by_shell or ndim > 1:
+        refuse(at < 0, at, f"is a negative {noun}. Keep the rows from zero up")
+    if rule:
+        refuse(values < 0, values, "is negative, as no spectrum is. Give power, not its logarithm")
+    elif at.min() == 0:
+        fix = "is larger than the value at lag 0. Give covariances, not a variogram"
+        refuse(np.abs(values) > values[order[0]], values, fix)
+    if not values.any():
+        raise ConfigError(f"{label}: every value is zero. Check which columns or row are read.")
+    return {"signed" if at.min() < 0 else "at": at[order], "value": values[order]}
+
+
+def _gridded(
+    array: "xr.DataArray", label: str, convention: str, axes: tuple[str, ...]
+) -> dict[str, Array]:
+    if convention == COVARIANCE or CONVENTIONS[convention].by_shell:
+        raise Problem("convention", "describes a radial table, and this file holds a grid")
+    dims = [str(dim) for dim in array.dims]
+    if len(dims) != 1 or len(axes) != 1:
+        dims = [next((d for d in dims if d.lower() in _spellings(a)), "") for a in axes]
+        if not all(dims) or len(dims) != array.ndim:
+            raise ConfigError(
+                f"{label}: has the dimensions {', '.join(map(str, array.dims)) or 'of one value'}, "
+                f"and this grid needs {', '.join(WAVENUMBER_NAMES[axis] for axis in axes)}. "
+                "Rename them, and select from any others."
+            )
+    values = array.transpose(*dims).values
+    centres = {axis: _coordinate(array, dim, label) for axis, dim in zip(axes, dims, strict=True)}
+    wrong = ~((values >= 0) & (values < _LARGEST))
+    if wrong.any():
+        index = tuple(np.argwhere(wrong)[0])
+        parts = zip(dims, centres.values(), index, strict=True)
+        where = ", ".join(f"{dim} = {k[i]:g}" for dim, k, i in parts)
+        raise ConfigError(
+            f"{label}: the value at {where} is {values[index]:g}, and a spectrum is a number from "
+            "zero up everywhere. Mend it."
+        )
+    return centres | {"value": values}
+
+
+def _spellings(axis: str) -> set[str]:
+    """Of the wavenumber along an axis. xrft writes freq_x."""
+    names = {WAVENUMBER_NAMES[axis], f"k_{axis}", f"f{axis}", f"freq_{axis}", axis}
+    return names | {"f", "freq", "frequency"} if axis == "time" else names
+
+
+def _coordinate(array: "xr.DataArray", dim: str, label: str) -> Array:
+    values = array[dim].values
+    if dim not in array.coords or values.dtype.kind not in "iuf":
+        raise ConfigError(f"{label}: {dim} has no coordinate of numbers. Add one.")
+    if not (np.isfinite(values).all() and (np.diff(values.astype(float)) > 0).all()):
+        raise ConfigError(f"{label}: the coordinate {dim} has repeated or missing values. Mend it.")
+    return values.astype(float)
+
+
+def _sample(source: Any, folder: Path, variable: Any, axes: tuple[str, ...]) -> dict[str, Any]:
+    label, array = label_of(source), files.read_grid(source, folder, variable)
+    array = array.squeeze([dim for dim, n in array.sizes.items() if n == 1], drop=True)
+    if set(array.dims) - {"realization"} != set(axes):
+        raise ConfigError(
+            f"{label}: has the dimensions {', '.join(map(str, array.dims))}, and the grid has "
+            f"{', '.join(axes)}. Rename them, and select from any others but `realization`."
+        )
+    values = array.transpose(..., *axes).values
+    if missing := int((~(np.abs(values) < _LARGEST**0.5)).sum()):
+        raise ConfigError(
+            f"{label}: {missing:,} of its {values.size:,} cells have no data, and a spectrum needs "
+            "them all. Cut out a complete part, or fill them."
+        )
+    spacing = [float(f"{files.spacing_of(array, axis, label):.12g}") for axis in axes]
+    return {"value": values.reshape(-1, *values.shape[-len(axes) :]), "spacing": spacing}
+
+
+def _fit_keys(keys: dict[str, Any], arrays: Mapping[str, Array]) -> None:
+    """Refuse keys that this kind of table has no use for, and spell out its interpolation."""
+    if "at" not in arrays:
+        why = "belongs to radial tables, and this one has wavenumbers of both signs or several axes"
+        _refuse(keys, [key for key in _OF_CURVES if keys.get(key)], why)
+        length = keys.get("length", 1)
+        if any(each != 1 for each in (length.values() if isinstance(length, dict) else [length])):
+            _refuse(keys, ["length"], why)
+        return
+    convention = keys["convention"]
+    usual = {COVARIANCE: "cubic", "cosmology": "log"}.get(convention, "linear")
+    chosen = keys.setdefault("interpolation", usual)
+    if convention == COVARIANCE:
+        _refuse(keys, ["below"], "belongs to spectra: a covariance is continued to lag 0")
+        if chosen in ("log", "bands"):
+            raise Problem("interpolation", 'must be "cubic" or "linear" for a covariance')
+    elif chosen == "cubic":
+        raise Problem("interpolation", 'could make a spectrum negative. Use "linear" or "log"')
+    for key, rows in ("below", slice(2)), ("above", slice(-2, None)):
+        if keys.get(key) == "zero":
+            del keys[key]
+        positive = (arrays["at"][rows] > 0).all() and (arrays["value"][rows] > 0).all()
+        if keys.get(key) == "power-law" and not positive:
+            raise Problem(key, "needs positive numbers in the two rows at that end. Remove it")
+
+
+def _refuse(keys: Mapping[str, Any], unwanted: Any, why: str) -> None:
+    for key in unwanted:
+        if key in keys:
+            raise Problem(key, f"{why}. Remove this key")

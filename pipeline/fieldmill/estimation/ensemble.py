@@ -1,0 +1,96 @@
+"""What `run` computes over an ensemble: its estimators, and the arrays that hold their results."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fieldmill.config.spec import POINT, Spec
+from fieldmill.config.statistics_spec import DEFAULT, StatisticsSpec
+from fieldmill.errors import ConfigError
+from fieldmill.estimation import labels, outputs, partial, sizes
+from fieldmill.estimation.labels import Coordinates, Label
+from fieldmill.estimation.partial import Partial, merge
+from fieldmill.estimation.request import Domain, Request, Variable
+
+__all__ = ["Partial", "merge"]
+
+
+def check(spec: Spec) -> None:
+    """Refuse statistics that the grid, the dtype or the fields' names do not allow."""
+    outputs.check_names(_request(spec))
+
+
+def stores_fields(spec: Spec) -> bool:
+    return _options(spec).store_fields is not False
+
+
+def empty(spec: Spec) -> Partial:
+    return partial.empty(_request(spec))
+
+
+def arrays(spec: Spec) -> dict[str, Label]:
+    """The arrays of the `stats` group. Each dimension has its size from `coordinates`."""
+    located = labels.located(spec)
+    return {
+        name: replace(label, attrs=label.attrs | located) if POINT in label.dims else label
+        for name, label in outputs.arrays(_request(spec)).items()
+    }
+
+
+def coordinates(spec: Spec) -> Coordinates:
+    return labels.grid_coordinates(spec) | outputs.coordinates(_request(spec))
+
+
+def partial_bytes(spec: Spec) -> int:
+    """The size of one Partial."""
+    return sizes.state_bytes(_request(spec))
+
+
+def scratch_bytes(spec: Spec, batch: int) -> tuple[int, int]:
+    """Beside the Partial: for updates of `batch` realizations, and for the results."""
+    request = _request(spec)
+    itemsize = np.dtype(spec.output.dtype).itemsize
+    return sizes.update_bytes(request, batch, itemsize), sizes.result_bytes(request)
+
+
+def _request(spec: Spec) -> Request:
+    made = Request(
+        _domain(spec),
+        {name: Variable(f.units, labels.known_mean(spec, name)) for name, f in spec.fields.items()},
+        _estimators(spec),
+        _options(spec),
+        complex=np.dtype(spec.output.dtype).kind == "c",
+        paired=bool(spec.ensemble.antithetic),
+    )
+    try:
+        made.check()
+    except ConfigError as error:
+        raise ConfigError(f"statistics.compute: {error}") from None
+    return made
+
+
+def _domain(spec: Spec) -> Domain:
+    grid = spec.grid
+    positions = {
+        a: values for a, (_, values) in labels.grid_coordinates(spec).items() if a != POINT
+    }
+    return Domain(
+        grid.shape,
+        positions,
+        {axis: labels.step_units(spec, axis) for axis in positions},
+        steps={} if grid.points else grid.spacing,
+        time="time" if "time" in positions else None,
+        irregular="the points are scattered" if grid.points else None,
+    )
+
+
+def _options(spec: Spec) -> StatisticsSpec:
+    return spec.statistics or StatisticsSpec()
+
+
+def _default(spec: Spec) -> tuple[str, ...]:
+    return ("moments",) if spec.grid.points else DEFAULT
+
+
+def _estimators(spec: Spec) -> frozenset[str]:
+    return _options(spec).estimators(_default(spec))

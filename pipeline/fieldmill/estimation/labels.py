@@ -1,0 +1,101 @@
+"""The dimensions, coordinates and attributes of an ensemble, the same in memory and in a store."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fieldmill.config.record import fingerprint, recorded
+from fieldmill.config.spec import POINT, Spec
+from fieldmill.realizing import values
+from fieldmill_engine.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Label:
+    """Attributes are text, numbers and lists of numbers, so that NetCDF can hold them too."""
+
+    dims: tuple[str, ...]
+    attrs: dict[str, Any]
+    dtype: str = "float64"
+
+
+REALIZATION = Label(("realization",), {"standard_name": "realization"}, "int64")
+
+Coordinates = dict[str, tuple[Label, Array]]
+
+
+def ensemble_attrs(spec: Spec) -> dict[str, Any]:
+    return {"config": json.dumps(recorded(spec)), "fingerprint": fingerprint(spec)}
+
+
+def field_labels(spec: Spec, certificates: Mapping[str, dict[str, Any]]) -> dict[str, Label]:
+    labels = {}
+    for name, found in certificates.items():
+        attrs = found | {"lattice": list(found["lattice"].values())}
+        attrs |= _units(spec.fields[name].units) | located(spec)
+        # These two let `statistics` treat the variable as `run` does, without its Dataset.
+        attrs["model_mean"] = "varies" if (mean := known_mean(spec, name)) is None else mean
+        if spec.ensemble.antithetic:
+            attrs["antithetic"] = 1
+        labels[name] = Label(("realization", *spec.grid.shape), attrs, spec.output.dtype)
+    return labels
+
+
+def grid_coordinates(spec: Spec) -> Coordinates:
+    grid = spec.grid
+    if grid.points:
+        rows = zip(grid.points.axes, grid.points.values, strict=True)
+        return {POINT: (Label((POINT,), {}, "int64"), np.arange(grid.shape[POINT]))} | {
+            axis: (Label((POINT,), _units(grid.units.get(axis))), row) for axis, row in rows
+        }
+    return {
+        axis: (
+            Label((axis,), _units(grid.units.get(axis))),
+            grid.origin[axis] + np.arange(n) * grid.spacing[axis],
+        )
+        for axis, n in grid.shape.items()
+    }
+
+
+def axis_units(spec: Spec, axis: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The attributes of a lag along an axis, and of a wavenumber."""
+    step = step_units(spec, axis)
+    return _units(step), _units(wavenumber_units(step))
+
+
+def wavenumber_units(step: str | None) -> str | None:
+    return step and f"rad {_power(step, -1)}"
+
+
+def product_units(first: str | None, second: str | None) -> str | None:
+    if not (first and second):
+        return None
+    return _power(first, 2) if first == second else f"{_power(first, 1)} {_power(second, 1)}"
+
+
+def known_mean(spec: Spec, name: str) -> float | None:
+    """The mean of a field's delivered values, if it is one number that the config states."""
+    return values.of(spec, name).mean
+
+
+def located(spec: Spec) -> dict[str, Any]:
+    """CF's way to say that x, y and z are coordinates along `point`."""
+    return {"coordinates": " ".join(spec.grid.points.axes)} if spec.grid.points else {}
+
+
+def _units(units: str | None) -> dict[str, Any]:
+    return {"units": units} if units else {}
+
+
+def step_units(spec: Spec, axis: str) -> str | None:
+    """The units of a difference along an axis: "days" for "days since 2000-01-01"."""
+    return spec.grid.units.get(axis, "").partition("since")[0].strip() or None
+
+
+def _power(units: str, exponent: int) -> str:
+    """In the notation of UDUNITS, which CF follows."""
+    base = units if units.isalpha() else f"({units})"
+    return base if exponent == 1 else f"{base}^{exponent}"

@@ -1,0 +1,176 @@
+"""What is to be estimated, and on what points: the same for a config and for any xarray data."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from fieldmill.config.statistics_spec import LAGGED, SPECTRA, StatisticsSpec
+from fieldmill.errors import ConfigError
+from fieldmill_engine.domains.grid import Grid
+from fieldmill_engine.estimators.classes import LagClasses
+from fieldmill_engine.numerics.arrays import Array, Shape
+
+STATIONS = ("station_covariance", "coherency")
+_ORDERED = ("extremes", "exceedance", "histogram", "quantiles")
+_MOST_PAIRED_POINTS = 50_000
+_LAG_CLASSES = 15
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The points of one realization. Time, if there is any, is the first dimension."""
+
+    sizes: Mapping[str, int]
+    positions: Mapping[str, Array]
+    """By axis: ascending along the dimension of that name, or else along the last dimension."""
+    units: Mapping[str, str | None]
+    """Of a difference along each axis."""
+    steps: Mapping[str, float]
+    """Of the dimensions that are evenly spaced."""
+    time: str | None = None
+    irregular: str | None = None
+    """Why the points are not a regular grid, if they are not."""
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(self.sizes.values())
+
+    @property
+    def space(self) -> list[str]:
+        """The axes other than time, or time if it is the only one."""
+        return [axis for axis in self.positions if axis != self.time] or [*self.positions]
+
+    @property
+    def instants(self) -> int:
+        """How often each place is recorded in one realization."""
+        return self.sizes.get(self.time or "", 1) if len(self.sizes) > 1 else 1
+
+    @property
+    def place_count(self) -> int:
+        return math.prod(self.shape) // self.instants
+
+    def places(self) -> Array:
+        """A row for each axis of `space`, and a column for each place, in array order."""
+        rows = [self.positions[axis] for axis in self.space]
+        if self.space[0] in self.sizes:
+            rows = [row.ravel() for row in np.meshgrid(*rows, indexing="ij")]
+        return np.array(rows, float)
+
+
+@dataclass(frozen=True)
+class Variable:
+    units: str | None = None
+    mean: float | None = None
+    """What products are taken about. None stands for the mean of all the values."""
+
+
+@dataclass(frozen=True)
+class Request:
+    domain: Domain
+    variables: Mapping[str, Variable]
+    estimators: frozenset[str]
+    options: StatisticsSpec = field(default_factory=StatisticsSpec)
+    complex: bool = False
+    paired: bool = False
+    """Whether realizations 2j and 2j + 1 are one sample."""
+    gaps: bool = False
+    """Whether values may be missing."""
+
+    def wants(self, *names: str) -> bool:
+        return not self.estimators.isdisjoint(names)
+
+    def pairs(self) -> list[tuple[str, str]]:
+        return list(itertools.combinations(sorted(self.variables), 2))
+
+    def check(self) -> None:
+        """Refuse what these points or values do not allow."""
+        for names, cause in self._obstacles():
+            if refused := [name for name in names if name in self.estimators]:
+                raise ConfigError(f"cannot compute {', '.join(refused)}: {cause}.")
+
+    def _obstacles(self) -> Iterator[tuple[tuple[str, ...], str]]:
+        domain, fix = self.domain, "Leave it out of `compute`"
+        if domain.irregular:
+            needs_grid = (*SPECTRA, "covariance", "cross_covariance")
+            others = "moments, variogram and station_covariance need no grid"
+            yield needs_grid, f"{domain.irregular}. {fix}: {others}"
+            if self.options.detrend:
+                yield LAGGED, f"`detrend` needs a regular grid, and {domain.irregular}"
+            if domain.place_count > _MOST_PAIRED_POINTS:
+                many = f"{domain.place_count:,} irregular points have too many pairs"
+                yield ("variogram",), f"{many}. Select {_MOST_PAIRED_POINTS:,} or fewer"
+        if self.complex:
+            yield _ORDERED, f"complex values have no order. {fix}"
+        if len(self.variables) < 2:
+            yield ("cross_spectrum", "cross_covariance"), f"it needs two variables or more. {fix}"
+        if len({domain.units[axis] for axis in domain.space} - {None}) > 1:
+            mixed = ", ".join(f"{axis} in {domain.units[axis]}" for axis in domain.space)
+            cause = f"a distance needs one unit, not {mixed}. Convert the coordinates"
+            yield ("radial_spectrum", "variogram", *STATIONS), cause
+        if domain.time and domain.time not in domain.sizes and domain.space != [domain.time]:
+            yield ("variogram", *STATIONS), f"each point has its own time. {fix}"
+        if domain.place_count < 2:
+            yield ("variogram", *STATIONS), f"it needs two places or more. {fix}"
+        if domain.instants < 2:
+            yield ("coherency",), f"it needs records in time at several places. {fix}"
+        elif domain.time not in domain.steps:
+            yield (
+                ("coherency",),
+                f"{domain.time} is uneven. Reindex it, with NaN in the gaps",
+            )
+        elif self.segment > domain.instants:
+            yield ("coherency",), f"the records have {domain.instants} instants. Lower `segment`"
+        if self.options.directions and len(domain.space) < 2:
+            yield ("variogram",), "`directions` needs two spatial axes. Remove it"
+
+    @cached_property
+    def grid(self) -> Grid:
+        domain = self.domain
+        axes = tuple("time" if dim == domain.time else f"along {dim}" for dim in domain.sizes)
+        steps = tuple(domain.steps[dim] for dim in domain.sizes)
+        return Grid(axes, domain.shape, steps, (False,) * len(axes), self.complex)
+
+    @property
+    def bins(self) -> int:
+        return self.options.bins or 64
+
+    @property
+    def quantile_bins(self) -> int:
+        return self.options.quantile_bins or 64
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        return tuple(self.options.quantiles or (0.05, 0.5, 0.95))
+
+    @property
+    def segment(self) -> int:
+        return self.options.segment or min(256, max(self.domain.instants // 4, 2))
+
+    @cached_property
+    def reach(self) -> Shape:
+        """The longest lag on each axis of a grid, in steps."""
+        limits, steps = self.options.max_lag or {}, self.domain.steps
+        return tuple(
+            n // 2 if (lag := limits.get(dim)) is None else int(min(lag / steps[dim] + 1e-6, n - 1))
+            for dim, n in self.domain.sizes.items()
+        )
+
+    @cached_property
+    def lag_classes(self) -> LagClasses:
+        domain = self.domain
+        default = (0.0, 45.0, 90.0, 135.0) if len(domain.space) > 1 else (0.0,)
+        directions = tuple(self.options.directions or default)
+        if domain.irregular:
+            limits = [(self.options.max_lag or {}).get(axis) for axis in domain.space]
+            half = float(np.linalg.norm([np.ptp(domain.positions[a]) for a in domain.space])) / 2
+            longest = max(filter(None, limits), default=half) or 1.0
+            return LagClasses(directions, 0.0, longest / _LAG_CLASSES, _LAG_CLASSES)
+        reach = dict(zip(domain.sizes, self.reach, strict=True))
+        axes = [axis for axis in domain.space if reach[axis]] or domain.space
+        width = max(domain.steps[axis] for axis in axes[-2:])
+        longest = max(reach[axis] * domain.steps[axis] for axis in axes)
+        return LagClasses(directions, width / 2, width, max(int(longest / width + 1e-6), 1))

@@ -1,0 +1,142 @@
+"""Watching the workers of a cluster, so that a run never waits for them without end."""
+
+import asyncio
+import math
+import time
+import uuid
+from concurrent import futures
+from typing import Any
+
+from distributed import Client, Future
+
+from fieldmill.errors import RunError
+from fieldmill.planning.memory import PROCESS_BYTES
+
+_RECOUNT_SECONDS = 1
+_LATELY_SECONDS = 120
+_FRUITLESS_RESTARTS = 2
+
+
+class WorkerPool:
+    def __init__(self, client: Client, patience: float) -> None:
+        self.client, self.patience = client, patience
+        self._threads: dict[str, int] = {}
+        self._counted = self._lost = -math.inf
+        self._last_seen = self._examined = time.monotonic()
+        self._paused = False
+
+    def workers(self) -> int:
+        self._recount()
+        return len(self._threads)
+
+    def threads(self) -> int:
+        """At least one. Workers that are still queued count, so that a cluster can keep growing."""
+        self._recount()
+        planned = getattr(self.client.cluster, "worker_spec", ())
+        return max(sum(self._threads.values()), len(planned), 1)
+
+    def lately_lost_one(self) -> bool:
+        return time.monotonic() - self._lost < _LATELY_SECONDS
+
+    def allow_restart(self, restarts: int) -> None:
+        """Allow work to start again, unless it has done so too often with no progress between.
+
+        Dask gives up on a task that has seen a few workers die, whatever killed them.
+        """
+        if restarts > _FRUITLESS_RESTARTS:
+            raise RunError(
+                "workers keep dying before they finish a task. See their logs, and check that "
+                "they have the memory that `fieldmill plan` shows"
+            ) from None
+
+    def wait_for_worker(self) -> None:
+        """Wait for a first worker. It takes a task to make an adaptive cluster start one."""
+        if not self.workers():
+            self.result(self.client.submit(int, key=f"wait_for_worker-{uuid.uuid4().hex}"))
+            self._counted = -math.inf
+
+    def result(self, future: Future) -> Any:
+        """Like `future.result`, but raises `RunError` once nobody is left to compute it."""
+        try:
+            arrival = self.fetch(future)
+            while not futures.wait([arrival], _RECOUNT_SECONDS).done:
+                self._recount()
+            return arrival.result()
+        except futures.CancelledError:
+            raise self._scheduler_lost() from None
+        finally:
+            future.release()
+
+    def fetch(self, wanted: Any) -> futures.Future[Any]:
+        """Gather in the background, until the results arrive or their futures are released.
+
+        Dask's own `result(timeout=...)` cancels the transfer. A slow one would never end, and one
+        cancelled as it begins leaves the client unable to gather anything again.
+        """
+
+        async def gather() -> Any:
+            return await self.client.gather(wanted, asynchronous=True)
+
+        loop: Any = self.client.loop
+        return asyncio.run_coroutine_threadsafe(gather(), loop.asyncio_loop)
+
+    def _recount(self) -> None:
+        if time.monotonic() - self._counted < _RECOUNT_SECONDS:
+            return
+        if self.client.status != "running":
+            raise self._scheduler_lost()
+        try:
+            threads = self.client.nthreads()
+        except (OSError, AttributeError):  # A client that is closing has no scheduler.
+            raise self._scheduler_lost() from None
+        self._counted = time.monotonic()
+        if self._threads.keys() - threads.keys():
+            self._lost = self._counted
+        if threads or self._threads:
+            self._last_seen = self._counted
+        self._threads = threads
+        if self._counted - self._last_seen > self.patience:
+            raise RunError(
+                f"the cluster has had no worker for {self.patience:g} s. Start some, or wait "
+                "longer with cluster.timeout"
+            )
+        if self._counted - self._examined > self.patience:
+            self._require_unpaused()
+
+    def _require_unpaused(self) -> None:
+        """Dask pauses a worker near its memory limit, and one that frees nothing stays paused."""
+
+        def paused(dask_scheduler: Any) -> bool:
+            workers = dask_scheduler.workers.values()
+            return bool(workers) and all(
+                each.status.name == "paused" and not each.executing for each in workers
+            )
+
+        before, self._paused = self._paused, self.client.run_on_scheduler(paused)
+        self._examined = time.monotonic()
+        if before and self._paused:
+            raise RunError(
+                "Dask has paused every worker near its memory limit. Give them a quarter more "
+                "than `fieldmill plan` shows"
+            )
+
+    def _scheduler_lost(self) -> RunError:
+        return RunError("the scheduler has gone away, or has cancelled the work")
+
+
+def thread_memory(limit: int | None, threads: int) -> int | None:
+    """The single-threaded worker that has as much room for a task as this one has."""
+    if not limit:
+        return None
+    return min(limit, PROCESS_BYTES + (limit - PROCESS_BYTES) // threads)
+
+
+def worker_memory(client: Client) -> int | None:
+    """The least `thread_memory` in a cluster. None if no worker has a limit."""
+
+    def limits(dask_scheduler: Any) -> list[tuple[int, int]]:
+        return [(each.memory_limit, each.nthreads) for each in dask_scheduler.workers.values()]
+
+    # Unlike `scheduler_info`, this names every worker in every version of Dask.
+    rooms = (thread_memory(*each) for each in client.run_on_scheduler(limits))
+    return min(filter(None, rooms), default=None)

@@ -1,0 +1,24 @@
+"""What the fork server imports, so that each worker starts with it. See `launch.head_start`."""
+
+from importlib import import_module
+
+from fieldmill.execution import launch
+
+_MODULES = (
+    "distributed",
+    "fieldmill.execution.tasks",
+    "fieldmill.execution.reduction",
+    "fieldmill.estimation.selection",
+)
+
+with launch.importing():
+    from fieldmill_engine.numerics.jit import kernel
+
+    for _name in _MODULES:
+        import_module(_name)
+
+    @kernel
+    def _wake_numba() -> None:
+        """Numba takes half a second to set itself up, at the first call of any kernel."""
+
+    _wake_numba()

@@ -1,6 +1,0 @@
-"""Users' data, from files or from memory. Every refusal is a `ConfigError` that names its place."""
-
-from fieldmill.inputs.gridded import is_gridded, read_grid, spacing_of
-from fieldmill.inputs.table import Columns, DataTable, read_table
-
-__all__ = ["Columns", "DataTable", "is_gridded", "read_grid", "read_table", "spacing_of"]

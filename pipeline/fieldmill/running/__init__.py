@@ -1,1 +1,0 @@
-"""`run`: the driver, the workers' tasks, and the tree that joins their results."""

@@ -1,0 +1,78 @@
+"""Ensembles as xarray Datasets: made on demand, or opened from a store."""
+
+from functools import partial
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from fieldmill import machine, storage
+from fieldmill.config import loading
+from fieldmill.config.record import fingerprint
+from fieldmill.errors import ConfigError, StoreError
+from fieldmill.estimation import labels
+from fieldmill.planning import plans
+from fieldmill.realizing import fields, realization
+from fieldmill.store import state
+from fieldmill_engine.numerics.arrays import Array
+
+
+def generate(spec: loading.Source) -> xr.Dataset:
+    """A lazy Dataset with no store behind it. Its values are those that `run` would store."""
+    plan = plans.plan(spec)
+    size, shape = plan.spec.ensemble.size, plan.spec.grid.shape.values()
+    # xarray holds the coordinate in memory, and Dask a few objects for each chunk.
+    if 16 * size + 1000 * size // plan.chunks["realization"] > machine.available_memory():
+        raise ConfigError(f"ensemble.size = {size}: too many to index in memory. Reduce it.")
+    numbers = da.arange(size, chunks=plan.chunks["realization"])
+    arrays: dict[str, da.Array] = {}
+    for names in fields.groups(plan.spec):
+        stacked = da.map_blocks(
+            partial(_block, plan, names),
+            numbers,
+            name=f"realize-{tokenize(fingerprint(plan.spec), names, numbers.name)}",
+            new_axis=range(1, len(shape) + 2),
+            chunks=(*numbers.chunks, len(names), *shape),
+            meta=np.empty((0,) * (len(shape) + 2), plan.spec.output.dtype),
+        )
+        arrays |= {name: stacked[:, index] for index, name in enumerate(names)}
+    variables = {
+        name: (label.dims, arrays[name], label.attrs)
+        for name, label in labels.field_labels(plan.spec, plan._records).items()
+    }
+    coordinates = labels.grid_coordinates(plan.spec)
+    coordinates["realization"] = (labels.REALIZATION, np.arange(size))
+    coords = {name: (label.dims, v, label.attrs) for name, (label, v) in coordinates.items()}
+    dated = xr.decode_cf(xr.Dataset(coords=coords), decode_timedelta=False)
+    dataset = xr.Dataset(variables, dated.coords, labels.ensemble_attrs(plan.spec))
+    for variable in dataset.data_vars.values():
+        variable.attrs.pop("coordinates", None)  # As xarray does on reading a store.
+    return dataset
+
+
+def open(store: storage.Location, *, group: str | None = None) -> xr.Dataset:
+    """Open a complete store lazily: its fields, or with `group="stats"` their statistics.
+
+    Raises `StoreError` if the store is missing or incomplete.
+    """
+    if group not in (None, "stats"):
+        raise StoreError(f'a store has no group {group!r}. Its only group is "stats".')
+    found = state.existing(store)
+    if not found.is_whole():
+        raise StoreError(
+            f"{found.place} is incomplete: {found.realizations_done():,} of {found.layout.size:,} "
+            "realizations are there, or other files are missing. Finish it with `run`."
+        )
+    if group and group not in found.nodes:
+        raise StoreError(f"{found.place} has no statistics. Ask for some in [statistics], and run.")
+    dataset: xr.Dataset = xr.open_zarr(
+        found.place.zarr(), group=group, decode_timedelta=False, zarr_format=3
+    )
+    return dataset
+
+
+def _block(plan: plans.Plan, names: fields.Group, numbers: Array) -> Array:
+    maker = realization.cached_makers(plan.spec, plan._recipes)[names]
+    made = maker.realize(range(int(numbers[0]), int(numbers[-1]) + 1))
+    return np.stack([*made.values()], axis=1) if len(names) > 1 else made[names[0]][:, None]
