@@ -40,7 +40,7 @@ def make_model(name, grid, length=None, **parameters):
     if length is not None:
         lengths = length if isinstance(length, tuple) else (length,) * grid.ndim
         parameters["length"] = dict(zip(grid.axes, lengths, strict=True))
-    return MODELS[name](grid=grid, **parameters)
+    return MODELS[name](domain=grid, **parameters)
 
 
 def make_target(name, grid, length=None, **parameters):

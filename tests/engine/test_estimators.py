@@ -32,7 +32,7 @@ def expected_spectrum(values, grid):
     return {
         "spectrum": np.fft.fftshift(power.mean(axis=0))
         * math.prod(grid.spacing)
-        / grid.points
+        / grid.size
         / (2 * np.pi) ** grid.ndim
     }
 

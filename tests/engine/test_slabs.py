@@ -38,7 +38,7 @@ class Executor:
 
 
 def power_law(grid, *others):
-    terms = [(MODELS["power_law"](grid=grid, exponent=-0.8), 1.0)]
+    terms = [(MODELS["power_law"](domain=grid, exponent=-0.8), 1.0)]
     return Target.scaled(grid, terms + [(other.terms[0][0], 0.5) for other in others])
 
 
@@ -93,7 +93,7 @@ def test_spectrum_in_slabs_equals_numpys(shape, modes):
     grid, data = make_grid(shape, 0.5), np.random.default_rng(0).normal(size=(3, *shape))
     axes = range(1, data.ndim)
     expected = np.fft.fftshift((np.abs(np.fft.fftn(data, axes=axes)) ** 2).mean(0))
-    expected *= (0.5 / (2 * np.pi)) ** len(shape) / grid.points
+    expected *= (0.5 / (2 * np.pi)) ** len(shape) / grid.size
     executor, unit, found = (
         Executor(modes, times=2),
         (1,) * (len(shape) - 1),

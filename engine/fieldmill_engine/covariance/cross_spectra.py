@@ -140,14 +140,14 @@ class _MatrixEntry(Spectral):
 
 def from_matrix(names: Sequence[str], grid: Grid, matrix: Matrix) -> Multivariate:
     require_valid(matrix, grid, names)
-    own = [_MatrixEntry(grid=grid, matrix=matrix, pair=(j, j)) for j in range(len(names))]
+    own = [_MatrixEntry(domain=grid, matrix=matrix, pair=(j, j)) for j in range(len(names))]
     for name, entry in zip(names, own, strict=True):
         if not entry.variance > 0:
             raise ModelError(f"the matrix gives {name} no power on this grid. Remove that field")
     crosses = []
     for k, j in itertools.combinations(range(len(names)), 2):
         scale = math.sqrt(own[j].variance * own[k].variance)
-        cross = _MatrixEntry(grid=grid, matrix=matrix, pair=(j, k), error_scale=scale)
+        cross = _MatrixEntry(domain=grid, matrix=matrix, pair=(j, k), error_scale=scale)
         crosses.append(((j, k), cross))
     return Multivariate(tuple(Target(grid, ((entry, 1.0),)) for entry in own), tuple(crosses))
 

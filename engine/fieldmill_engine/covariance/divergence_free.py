@@ -227,4 +227,4 @@ class Flow:
     @cached_property
     def _own(self) -> list[_Entry]:
         grid, count = self.tensor.grid, len(self.tensor.space)
-        return [_Entry(grid=grid, tensor=self.tensor, pair=(n, n)) for n in range(count)]
+        return [_Entry(domain=grid, tensor=self.tensor, pair=(n, n)) for n in range(count)]

@@ -34,7 +34,7 @@ class Tabulation:
     ) -> None:
         self.uncertainty, self._spanned = 0.0, grid.lags_spanned
         lags = [np.arange(0 if mirrored else 1 - count, count) for count in grid.lags_spanned]
-        limit, pad, earlier = max(2**24, 16 * grid.points), 0.25, None
+        limit, pad, earlier = max(2**24, 16 * grid.size), 0.25, None
         while True:
             lattice = tuple(
                 n if wraps else fast_size(n + math.ceil(pad * max(n, 32)))

@@ -8,7 +8,8 @@ from typing import Protocol, Self
 import numpy as np
 
 from fieldmill_engine.covariance.models import Model
-from fieldmill_engine.domains.grid import Grid
+from fieldmill_engine.domains.base import Domain
+from fieldmill_engine.domains.grid import Grid, as_grid
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics.arrays import Array
 
@@ -34,11 +35,11 @@ class Entry(Protocol):
 class Target:
     """Models, each times a factor, added together."""
 
-    grid: Grid
+    domain: Domain
     terms: tuple[tuple[Model, float], ...]
 
     @classmethod
-    def scaled(cls, grid: Grid, terms: Iterable[tuple[Model, float | None]]) -> Self:
+    def scaled(cls, domain: Domain, terms: Iterable[tuple[Model, float | None]]) -> Self:
         """With each model scaled to a variance, or left as it is where that is None."""
         factors = []
         for model, variance in terms:
@@ -53,7 +54,11 @@ class Target:
                     "Change grid.shape, grid.spacing or the model's parameters"
                 )
             factors.append((model, 1.0 if variance is None else variance / model.variance))
-        return cls(grid, tuple(factors))
+        return cls(domain, tuple(factors))
+
+    @property
+    def grid(self) -> Grid:
+        return as_grid(self.domain)
 
     @property
     def variance(self) -> float:
@@ -117,6 +122,10 @@ class Multivariate:
     @property
     def advice(self) -> str:
         return next((m.advice for target in self.targets for m, _ in target.terms if m.advice), "")
+
+    @property
+    def domain(self) -> Domain:
+        return self.targets[0].domain
 
     @property
     def grid(self) -> Grid:

@@ -192,7 +192,7 @@ class Translation:
         if mapping is None:
             return entry
         return _Underlying(
-            grid=entry.grid,
+            domain=entry.grid,
             entry=entry,
             mapping=mapping,
             delivered_scale=self.delivered.scale(*pair),

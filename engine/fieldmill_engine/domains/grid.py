@@ -1,33 +1,43 @@
 """Regular grids."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from fieldmill_engine.numerics.arrays import Array, Shape, half_shape
+from fieldmill_engine.domains.base import Domain, Window
+from fieldmill_engine.errors import ModelError
+from fieldmill_engine.numerics.arrays import Array, Shape, half_shape, outer
 
 
 @dataclass(frozen=True)
-class Grid:
-    """The points at which a field is delivered. Each tuple is in array order."""
-
-    axes: tuple[str, ...]
-    shape: Shape
-    spacing: tuple[float, ...]
-    periodic: tuple[bool, ...]
-    complex: bool = False
-    """Whether the values are complex, so that modes have no Hermitian partners."""
-    scattered: bool = False
-    """Whether it only stands in for scattered points, with a spacing finer than they resolve."""
+class Grid(Domain):
+    origin: tuple[float, ...] = ()
+    regular = True
 
     @property
-    def ndim(self) -> int:
-        return len(self.shape)
+    def bounds(self) -> Array:
+        ends = self.coordinates(tuple(slice(0, n, max(n - 1, 1)) for n in self.shape))
+        return np.array([row.flat[[0, -1]] for row in ends.values()])
 
-    @property
-    def points(self) -> int:
-        return math.prod(self.shape)
+    def indices(self, window: Window = ()) -> list[Array]:
+        parts = zip((*window, *[slice(None)] * self.ndim), self.shape, strict=False)
+        return [np.arange(*part.indices(n)) for part, n in parts]
+
+    def coordinates(self, window: Window = ()) -> dict[str, Array]:
+        origin = self.origin or (0.0,) * self.ndim
+        rows = zip(self.axes, origin, outer(self.indices(window)), self.spacing, strict=True)
+        return {axis: start + index * step for axis, start, index, step in rows}
+
+    def resample(self, values: Array, places: Mapping[str, Array]) -> Array:
+        rows = [row.ravel() for row in places.values()]
+        # Axes that shrink go first, so that nothing is larger than both the data and the result.
+        for dim in np.argsort([len(row) / n for row, n in zip(rows, values.shape, strict=True)]):
+            below, above = np.floor(rows[dim]).astype(int), np.ceil(rows[dim]).astype(int)
+            share = (rows[dim] - below).reshape(-1, *[1] * (len(rows) - 1 - dim))
+            values = values.take(below, dim) * (1 - share) + values.take(above, dim) * share
+        return values.reshape([places[axis].size if axis in places else 1 for axis in self.axes])
 
     @property
     def lags_spanned(self) -> list[int]:
@@ -47,3 +57,12 @@ class Grid:
         """The ascending angular wavenumbers that each axis resolves."""
         steps = self.wavenumber_steps(self.shape)
         return [(np.arange(n) - n // 2) * step for n, step in zip(self.shape, steps, strict=True)]
+
+
+def as_grid(domain: Domain) -> Grid:
+    if not isinstance(domain, Grid):
+        raise ModelError(
+            "this model needs a regular grid, and cannot be drawn as waves, which scattered points "
+            "need. Use another model, or give grid.shape"
+        )
+    return domain

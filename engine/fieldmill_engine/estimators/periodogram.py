@@ -51,7 +51,7 @@ class Periodogram:
         kept = self.power.shape[-1]
         full[..., :kept] = self.power
         full[..., kept:] = negated(full)[..., kept:]
-        full /= self.count * self.grid.points**2 * math.prod(self.grid.wavenumber_steps(shape))
+        full /= self.count * self.grid.size**2 * math.prod(self.grid.wavenumber_steps(shape))
         return {"spectrum": fft.fftshift(full)}
 
 

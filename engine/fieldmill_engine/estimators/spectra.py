@@ -111,7 +111,7 @@ class Spectra(Additive):
         full[..., :kept] = products
         full[..., kept:] = negated(full)[..., kept:].conj()
         cell = math.prod(grid.wavenumber_steps(grid.shape))
-        return np.asarray(fft.fftshift(full) / (grid.points**2 * cell))
+        return np.asarray(fft.fftshift(full) / (grid.size**2 * cell))
 
 
 def unit_window(name: str, size: int) -> Array:

@@ -172,7 +172,7 @@ class Problem:
         ndim = len(self.axes)
         grid = Grid(self.axes, (1,) * ndim, (1.0,) * ndim, (False,) * ndim)
         own = {key: v for key, v in parameters.items() if key in MODELS[self.name].parameters()}
-        model = MODELS[self.name](grid=grid, **own)
+        model = MODELS[self.name](domain=grid, **own)
         assert isinstance(model, Anisotropic)
         return model.covariance_at(list(lags))
 

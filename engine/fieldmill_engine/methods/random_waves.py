@@ -23,7 +23,7 @@ def draw(target: Target, uniform: Array) -> tuple[Array, Array]:
     """A wave vector and its variance for each row of uniform numbers."""
     shares = np.array([factor * model.variance for model, factor in target.terms]) / target.variance
     terms = np.searchsorted(shares.cumsum()[:-1], uniform[:, 6])
-    waves, power = np.empty((len(uniform), target.grid.ndim)), np.empty(len(uniform))
+    waves, power = np.empty((len(uniform), target.domain.ndim)), np.empty(len(uniform))
     for index, (model, factor) in enumerate(target.terms):
         rows = terms == index
         if rows.any():

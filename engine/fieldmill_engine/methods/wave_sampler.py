@@ -20,16 +20,12 @@ _PER_INTERPOLATION = (60, 150, 700)
 
 
 class WaveSampler:
-    """Makes realizations of one field of zero mean. Threads may share it.
-
-    `positions` has a row for each axis: the points' coordinates, or just the grid's origin.
-    """
+    """Makes realizations of one field of zero mean. Threads may share it."""
 
     def __init__(
         self,
         target: Target,
         count: int,
-        positions: Array,
         stream: Array,
         *,
         dtype: np.dtype[Any],
@@ -39,22 +35,24 @@ class WaveSampler:
         self._dtype, self._fixed = dtype, fixed
         self._real = np.finfo(dtype).dtype
         self._accuracy = nufft.accuracy_for(dtype)
-        self._centre = (positions.min(axis=1) + positions.max(axis=1)) / 2
-        self._points = np.ascontiguousarray(positions - self._centre[:, None])
-        grid = target.grid
-        self._limits: Array | None = np.zeros(grid.ndim)
-        if nufft.available():
-            self._limits = self._transform_limits() if grid.scattered else None
-        elif not grid.scattered:
-            self._points = np.indices(grid.shape).reshape(grid.ndim, -1) * np.c_[list(grid.spacing)]
+        domain = target.domain
+        self._limits: Array | None = None  # The transform for regular grids takes every wave.
+        if not domain.regular:
+            self._centre = domain.bounds.sum(axis=1) / 2
+            self._points = np.array([*domain.coordinates().values()]) - self._centre[:, None]
+            self._limits = self._transform_limits() if nufft.available() else np.zeros(domain.ndim)
+            return
+        self._centre = domain.bounds[:, 0]
+        if not nufft.available():
+            steps = np.indices(domain.shape).reshape(domain.ndim, -1)
+            self._points, self._limits = steps * np.c_[list(domain.spacing)], np.zeros(domain.ndim)
 
     def realize(self, start: int, stop: int) -> list[Array]:
-        grid = self._target.grid
-        shape = (self._points.shape[1],) if grid.scattered else grid.shape
-        out = np.empty((stop - start, *shape), self._dtype)
+        domain = self._target.domain
+        out = np.empty((stop - start, *domain.shape), self._dtype)
         for row, number in enumerate(range(start, stop)):
-            values = self._sum(*self.draw(number)).reshape(shape)
-            out[row] = values if grid.complex else math.sqrt(2) * values.real
+            values = self._sum(*self.draw(number)).reshape(domain.shape)
+            out[row] = values if domain.complex else math.sqrt(2) * values.real
         return [out]
 
     def draw(self, number: int) -> tuple[Array, Array]:
@@ -66,17 +64,17 @@ class WaveSampler:
         return vectors, np.sqrt(power) * np.exp(2j * math.pi * uniform[:, -1])
 
     def _sum(self, vectors: Array, amplitudes: Array) -> Array:
-        grid = self._target.grid
+        domain = self._target.domain
         amplitudes = amplitudes * np.exp(1j * (vectors @ self._centre))
         if self._limits is None:
-            turns = vectors * grid.spacing
-            return nufft.on_grid(turns, amplitudes, grid.shape, np.zeros(grid.ndim), self._accuracy)
+            turns, first = vectors * domain.spacing, np.zeros(domain.ndim)
+            return nufft.on_grid(turns, amplitudes, domain.shape, first, self._accuracy)
         # The transform's cost grows with the highest wavenumber, and a rough model has a few
         # enormous ones. Those are summed directly, as all are without FINUFFT.
         low = (np.abs(vectors) < self._limits).all(axis=1)
         parts = np.zeros((2, self._points.shape[1]), self._real)
-        points = (*self._points, *[self._points[0]] * (4 - grid.ndim))
-        cycles = np.pad(vectors[~low] / (2 * math.pi), ((0, 0), (0, 4 - grid.ndim)))
+        points = (*self._points, *[self._points[0]] * (4 - domain.ndim))
+        cycles = np.pad(vectors[~low] / (2 * math.pi), ((0, 0), (0, 4 - domain.ndim)))
         high = amplitudes[~low].view(float).astype(self._real)
         _add_waves(parts, points, cycles, high, noise.series(self._real))
         values = parts[0] + 1j * parts[1]

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from fieldmill.errors import ConfigError
-from fieldmill.estimation.request import Domain
+from fieldmill.estimation.request import Sampling
 from fieldmill_engine.domains.base import AXES
 from fieldmill_engine.numerics.arrays import Array
 
@@ -55,7 +55,7 @@ def has_positions(data: xr.DataArray, dim: str) -> bool:
 
 def domain_of(
     data: xr.DataArray, dims: list[str], known_steps: Mapping[str, float]
-) -> tuple[Domain, list[str]]:
+) -> tuple[Sampling, list[str]]:
     """With the dimensions that must be reversed to ascend. `known_steps` are for single points."""
     axes = {dim: axis_of(data, dim) for dim in dims}
     time = next((dim for dim in dims if axes[dim] == "time"), None)
@@ -90,7 +90,7 @@ def domain_of(
             gaps = np.abs(np.diff(values))
             causes.append(f"{dim} is unevenly spaced, in steps of {gaps.min():g} to {gaps.max():g}")
         positions[dim] = values[::-1] if dim in descending else values
-    return Domain(sizes, positions, units, steps, time, " and ".join(causes) or None), descending
+    return Sampling(sizes, positions, units, steps, time, " and ".join(causes) or None), descending
 
 
 def _is_dates(coordinate: xr.DataArray) -> bool:

@@ -15,6 +15,7 @@ from fieldmill.realizing import fields
 from fieldmill.slabs import certifying
 from fieldmill.wording import nearest
 from fieldmill_engine.domains.base import WAVENUMBER_NAMES
+from fieldmill_engine.domains.grid import as_grid
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics.arrays import Array
 
@@ -46,7 +47,7 @@ def describe(
         for name in (first, other or first):
             if name not in loaded.fields:
                 raise ConfigError(f"no field {name!r}. {nearest(name, loaded.fields, 'fields')}.")
-        if loaded.grid.points:
+        if not fields.domain_of(loaded).regular:
             raise ConfigError(
                 "grid.points: lags need a regular grid. Give grid.shape in its place."
             )
@@ -57,7 +58,7 @@ def describe(
 
 
 def _describe(spec: Spec, first: str, second: str) -> xr.Dataset:
-    grid = fields.grid_of(spec)
+    grid = as_grid(fields.domain_of(spec))
     sizes = tuple(
         n if wraps else 2 * n - 1 for n, wraps in zip(grid.shape, grid.periodic, strict=True)
     )

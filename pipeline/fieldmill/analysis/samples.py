@@ -12,7 +12,7 @@ import xarray as xr
 
 from fieldmill.analysis import axes
 from fieldmill.errors import ConfigError, StoreError
-from fieldmill.estimation.request import Domain, Variable
+from fieldmill.estimation.request import Sampling, Variable
 from fieldmill.wording import nearest
 from fieldmill_engine.numerics.arrays import Array
 
@@ -30,7 +30,7 @@ class Samples:
     """Its variables all have the same dimensions."""
     dim: str | None
     """Along which the realizations lie, unless there is only one."""
-    domain: Domain
+    domain: Sampling
     descending: list[str]
     config: Mapping[str, Any]
     """Of the fieldmill ensemble that the data came from, if it says so."""

@@ -17,7 +17,7 @@ _AXES = ("z", "y", "x")
 
 
 @dataclass(frozen=True)
-class Points:
+class PointList:
     axes: tuple[str, ...]
     digest: str
     values: Array = field(compare=False, repr=False)
@@ -29,7 +29,7 @@ class Points:
         return dict(zip(self.axes, self.values.tolist(), strict=True))
 
 
-def read(given: object, context: Mapping[str, Any]) -> Points:
+def read(given: object, context: Mapping[str, Any]) -> PointList:
     """From a table of sequences by axis, or the path of a file. Raises `ValueError`."""
     is_table = isinstance(given, str) or hasattr(given, "columns")
     columns = _read_table(given, folder_of(context)) if is_table else given
@@ -48,7 +48,7 @@ def read(given: object, context: Mapping[str, Any]) -> Points:
         rows.append(row)
     values = np.array(rows, "<f8") + 0.0
     values.flags.writeable = False
-    return Points(axes, hashlib.sha256(values.tobytes()).hexdigest(), values)
+    return PointList(axes, hashlib.sha256(values.tobytes()).hexdigest(), values)
 
 
 def _read_table(source: object, folder: Path) -> Mapping[str, Array]:

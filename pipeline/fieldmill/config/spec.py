@@ -27,7 +27,7 @@ from fieldmill.config.field_spec import (
     Structure,
 )
 from fieldmill.config.output_spec import OutputSpec
-from fieldmill.config.points import Points
+from fieldmill.config.points import PointList
 from fieldmill.config.schema import (
     Count,
     Flag,
@@ -46,10 +46,10 @@ from fieldmill.text import folded
 from fieldmill.wording import nearest
 from fieldmill_engine.covariance import cross_spectra
 from fieldmill_engine.domains.base import AXES, WAVENUMBER_NAMES
+from fieldmill_engine.domains.points import POINT
 from fieldmill_engine.errors import ModelError
 
 DEFAULT_TOLERANCE = 1e-3
-POINT = "point"
 
 _RESERVED = {*AXES, *WAVENUMBER_NAMES.values(), POINT, "realization"}
 _RESERVED |= {"stats", "inputs", "zarr.json"}
@@ -61,7 +61,7 @@ class GridSpec(Table):
     origin: Annotated[dict[str, Number], per_axis(0)] = {}
     periodic: Annotated[dict[str, Flag], per_axis(False)] = {}
     units: dict[str, str] = {}
-    points: InstanceOf[Points] | None = None
+    points: InstanceOf[PointList] | None = None
 
     @field_validator("shape")
     @classmethod
@@ -256,7 +256,7 @@ def parse(config: Mapping[str, Any], folder: Path | None, stored: Stored | None 
         raise ConfigError(explain(error, config)) from None
 
 
-def _points(grid: Mapping[str, Any], context: Mapping[str, Any]) -> Points:
+def _points(grid: Mapping[str, Any], context: Mapping[str, Any]) -> PointList:
     for key in grid.keys() & {"shape", "spacing", "origin", "periodic"}:
         raise ConfigError(f"grid.{key}: scattered points have none. Remove it, or grid.points.")
     try:

@@ -4,13 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from fieldmill.config.spec import POINT, Spec
+from fieldmill.config.spec import Spec
 from fieldmill.config.statistics_spec import DEFAULT, StatisticsSpec
 from fieldmill.errors import ConfigError
 from fieldmill.estimation import labels, outputs, partial, sizes
 from fieldmill.estimation.labels import Coordinates, Label
 from fieldmill.estimation.partial import Partial, merge
-from fieldmill.estimation.request import Domain, Request, Variable
+from fieldmill.estimation.request import Request, Sampling, Variable
+from fieldmill.realizing import fields
+from fieldmill_engine.domains.points import POINT
 
 __all__ = ["Partial", "merge"]
 
@@ -54,12 +56,21 @@ def scratch_bytes(spec: Spec, batch: int) -> tuple[int, int]:
 
 
 def _request(spec: Spec) -> Request:
+    domain, options = fields.domain_of(spec), _options(spec)
+    sampling = Sampling(
+        spec.grid.shape,
+        {axis: row.ravel() for axis, row in domain.coordinates().items()},
+        {axis: labels.step_units(spec, axis) for axis in domain.axes},
+        steps=spec.grid.spacing if domain.regular else {},
+        time="time" if "time" in domain.axes else None,
+        irregular=None if domain.regular else "the points are scattered",
+    )
     made = Request(
-        _domain(spec),
+        sampling,
         {name: Variable(f.units, labels.known_mean(spec, name)) for name, f in spec.fields.items()},
-        _estimators(spec),
-        _options(spec),
-        complex=np.dtype(spec.output.dtype).kind == "c",
+        options.estimators(DEFAULT if domain.regular else ("moments",)),
+        options,
+        complex=domain.complex,
         paired=bool(spec.ensemble.antithetic),
     )
     try:
@@ -69,28 +80,5 @@ def _request(spec: Spec) -> Request:
     return made
 
 
-def _domain(spec: Spec) -> Domain:
-    grid = spec.grid
-    positions = {
-        a: values for a, (_, values) in labels.grid_coordinates(spec).items() if a != POINT
-    }
-    return Domain(
-        grid.shape,
-        positions,
-        {axis: labels.step_units(spec, axis) for axis in positions},
-        steps={} if grid.points else grid.spacing,
-        time="time" if "time" in positions else None,
-        irregular="the points are scattered" if grid.points else None,
-    )
-
-
 def _options(spec: Spec) -> StatisticsSpec:
     return spec.statistics or StatisticsSpec()
-
-
-def _default(spec: Spec) -> tuple[str, ...]:
-    return ("moments",) if spec.grid.points else DEFAULT
-
-
-def _estimators(spec: Spec) -> frozenset[str]:
-    return _options(spec).estimators(_default(spec))

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from fieldmill.config.record import fingerprint, recorded
-from fieldmill.config.spec import POINT, Spec
-from fieldmill.realizing import values
+from fieldmill.config.spec import Spec
+from fieldmill.realizing import fields, values
 from fieldmill_engine.numerics.arrays import Array
 
 
@@ -45,18 +45,12 @@ def field_labels(spec: Spec, certificates: Mapping[str, dict[str, Any]]) -> dict
 
 
 def grid_coordinates(spec: Spec) -> Coordinates:
-    grid = spec.grid
-    if grid.points:
-        rows = zip(grid.points.axes, grid.points.values, strict=True)
-        return {POINT: (Label((POINT,), {}, "int64"), np.arange(grid.shape[POINT]))} | {
-            axis: (Label((POINT,), _units(grid.units.get(axis))), row) for axis, row in rows
-        }
-    return {
-        axis: (
-            Label((axis,), _units(grid.units.get(axis))),
-            grid.origin[axis] + np.arange(n) * grid.spacing[axis],
-        )
-        for axis, n in grid.shape.items()
+    """A dimension that is no axis is numbered."""
+    domain = fields.domain_of(spec)
+    sizes = ((dim, n) for dim, n in spec.grid.shape.items() if dim not in domain.axes)
+    return {dim: (Label((dim,), {}, "int64"), np.arange(n)) for dim, n in sizes} | {
+        axis: (Label((domain.dims[axis],), _units(spec.grid.units.get(axis))), row.ravel())
+        for axis, row in domain.coordinates().items()
     }
 
 
@@ -83,7 +77,8 @@ def known_mean(spec: Spec, name: str) -> float | None:
 
 def located(spec: Spec) -> dict[str, Any]:
     """CF's way to say that x, y and z are coordinates along `point`."""
-    return {"coordinates": " ".join(spec.grid.points.axes)} if spec.grid.points else {}
+    axes = [axis for axis, dim in fields.domain_of(spec).dims.items() if axis != dim]
+    return {"coordinates": " ".join(axes)} if axes else {}
 
 
 def _units(units: str | None) -> dict[str, Any]:

@@ -21,7 +21,7 @@ _LAG_CLASSES = 15
 
 
 @dataclass(frozen=True)
-class Domain:
+class Sampling:
     """The points of one realization. Time, if there is any, is the first dimension."""
 
     sizes: Mapping[str, int]
@@ -70,7 +70,7 @@ class Variable:
 
 @dataclass(frozen=True)
 class Request:
-    domain: Domain
+    domain: Sampling
     variables: Mapping[str, Variable]
     estimators: frozenset[str]
     options: StatisticsSpec = field(default_factory=StatisticsSpec)

@@ -17,6 +17,7 @@ from fieldmill.config.value_spec import EMPIRICAL, LOGNORMAL
 from fieldmill.estimation import ensemble
 from fieldmill.realizing import fields
 from fieldmill.realizing.fields import Group
+from fieldmill_engine.domains.grid import as_grid
 from fieldmill_engine.methods.lattice import weights
 from fieldmill_engine.methods.lattice.weights import PEAK_BYTES_PER_POINT, Recipe
 from fieldmill_engine.numerics import nufft, threads
@@ -128,7 +129,7 @@ def footprint(
 
 
 def _lattice(spec: Spec, names: Group, recipe: Recipe, mirrored: bool) -> Footprint:
-    grid, lattice, count = fields.grid_of(spec), recipe.lattice, len(names)
+    grid, lattice, count = as_grid(fields.domain_of(spec)), recipe.lattice, len(names)
     itemsize, modes = np.dtype(spec.output.dtype).itemsize, math.prod(grid.mode_shape(lattice))
     mode_bytes, pairs = itemsize * (1 if grid.complex else 2), count * (count + 1) // 2
     # One real field has real amplitudes. The modes wait, cropped, between the two passes.
@@ -168,7 +169,7 @@ def _needs_chirp(size: int) -> bool:
 
 
 def _waves(spec: Spec, count: int, dtype: np.dtype[np.generic]) -> Footprint:
-    points, ndim = math.prod(spec.grid.shape.values()), fields.grid_of(spec).ndim
+    points, ndim = math.prod(spec.grid.shape.values()), fields.domain_of(spec).ndim
     each = 40 + 24 * ndim  # Coordinates and complex sums.
     cells = min(count * points // 36, 2**22) * bool(spec.grid.points)  # If a transform is cheaper.
     fine = cells * (24 if ndim == 1 else 8)

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from fieldmill.config.spec import DEFAULT_TOLERANCE, Spec
 from fieldmill.errors import ConfigError
-from fieldmill.realizing import fields, value_checks, values
+from fieldmill.realizing import value_checks, values
 from fieldmill.realizing.fields import Group
 from fieldmill.slabs import certifying
 from fieldmill.wording import times
@@ -32,7 +34,9 @@ def evaluate(spec: Spec, names: Group, system: Multivariate, recipe: Recipe) -> 
 def _gaussian(spec: Spec, system: Multivariate, recipe: Recipe) -> Certified:
     target = system.targets[0]
     if recipe.waves:
-        return Certified(recipe, random_waves.covariance_error(target, fields.extent_of(spec)))
+        return Certified(
+            recipe, random_waves.covariance_error(target, np.ptp(target.domain.bounds, axis=1))
+        )
     if recipe.form == "evolving":
         return Certified(recipe, moving_modes.covariance_error(target, recipe))
     if recipe.form == "stations":
@@ -114,7 +118,7 @@ def _attempts(
     spec: Spec, names: Group, system: Multivariate, tolerance: float, insist: bool
 ) -> Iterator[Certified]:
     """Certified recipes, the preferred first."""
-    method, grid, target = spec.method.weights, system.grid, system.targets[0]
+    method, grid, target = spec.method.weights, system.domain, system.targets[0]
     alone = len(system.targets) == 1
     no_waves = (
         "waves make one field at a time. Remove the ties between fields" if not alone
@@ -124,7 +128,7 @@ def _attempts(
     by_waves = Recipe(
         "waves", tuple(spec.grid.shape.values()), waves=spec.method.waves or random_waves.COUNT
     )
-    if method == "waves" or grid.scattered:
+    if method == "waves" or not grid.regular:
         if no_waves:
             raise ModelError(no_waves)
         yield _gaussian(spec, system, by_waves)
@@ -196,15 +200,13 @@ def _evolving(spec: Spec, system: Multivariate, tolerance: float, insist: bool) 
 def _too_wide(system: Multivariate) -> bool:
     """Whether drawn waves are cheaper than a lattice: for a ring, or a long and fast drift."""
     rest = moving_modes.at_rest(system.targets[0])
-    frame = system.grid.points // system.grid.shape[0]
-    return any(model.singular for model, _ in rest.terms) or rest.grid.points > max(
-        64 * frame, 2**16
-    )
+    frame = system.grid.size // system.grid.shape[0]
+    return any(model.singular for model, _ in rest.terms) or rest.grid.size > max(64 * frame, 2**16)
 
 
 def _obstacle(spec: Spec, system: Multivariate, found: Certified) -> str:
     """What stands in the way, and the fixes that come before raising the tolerance."""
-    grid = system.grid
+    grid = system.domain
     if advice := system.advice:
         return advice
     if found.recipe.waves:

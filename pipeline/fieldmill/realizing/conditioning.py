@@ -49,8 +49,8 @@ class Conditioner:
         aim, dtype = (spec.method.tolerance or DEFAULT_TOLERANCE), np.dtype(spec.output.dtype)
         data, grid, self._mean = self._data, system.grid, None
         with memory_budget.opened() as self.claimed:
-            if len(data.values) * grid.points <= _DIRECT_TERMS:
-                memory_budget.reserve(SYSTEM, 16 * grid.points, dtype.itemsize * grid.points)
+            if len(data.values) * grid.size <= _DIRECT_TERMS:
+                memory_budget.reserve(SYSTEM, 16 * grid.size, dtype.itemsize * grid.size)
                 indices = [np.arange(n) for n in grid.shape]
                 self._mean = DenseKriging(self._target, data).mean(indices).astype(dtype)
                 data = replace(data, values=np.zeros_like(data.values))
@@ -121,7 +121,7 @@ def _require_lags(name: str, target: Target, data: Data) -> None:
 def _probes(grid: Grid, data: Data) -> Array:
     """Every node of a small grid. Otherwise its corners, nodes near the data, and others."""
     count = int(np.clip(2**20 // len(data.values), 256, 1024))
-    if grid.points <= count:
+    if grid.size <= count:
         return np.indices(grid.shape).reshape(grid.ndim, -1).T
     last, size = np.subtract(grid.shape, 1), (count // 2, grid.ndim)
     random = np.random.RandomState(0)  # Its stream is frozen.

@@ -13,7 +13,9 @@ from fieldmill.errors import ConfigError
 from fieldmill_engine.covariance import cross_spectra, divergence_free
 from fieldmill_engine.covariance.models import MODELS, Model
 from fieldmill_engine.covariance.target import Multivariate, Target
-from fieldmill_engine.domains.grid import Grid
+from fieldmill_engine.domains.base import Domain
+from fieldmill_engine.domains.grid import Grid, as_grid
+from fieldmill_engine.domains.points import Points
 from fieldmill_engine.numerics.arrays import Array
 
 Group = tuple[str, ...]
@@ -28,43 +30,33 @@ def groups(spec: Spec) -> list[Group]:
     return list(dict.fromkeys(tuple(sorted(members)) for members in found.values()))
 
 
-def grid_of(spec: Spec) -> Grid:
+def domain_of(spec: Spec) -> Domain:
     grid, is_complex = spec.grid, spec.output.dtype.startswith("complex")
     if grid.points:
-        ndim, step = len(grid.points.axes), 1e-9 * (extent_of(spec).max() or 1)
-        return Grid(
-            grid.points.axes, (1,) * ndim, (step,) * ndim, (False,) * ndim, is_complex, True
-        )
+        return Points.at(grid.points.axes, grid.points.values, is_complex)
     return Grid(
         axes=tuple(grid.shape),
         shape=tuple(grid.shape.values()),
         spacing=tuple(grid.spacing.values()),
         periodic=tuple(grid.periodic.values()),
         complex=is_complex,
+        origin=tuple(grid.origin.values()),
     )
-
-
-def extent_of(spec: Spec) -> Array:
-    """The longest lag on each axis."""
-    grid = spec.grid
-    if grid.points:
-        return np.asarray(np.ptp(grid.points.values, axis=1))
-    return np.array([(n - 1) * grid.spacing[axis] for axis, n in grid.shape.items()])
 
 
 def system_of(spec: Spec, names: Group) -> Multivariate:
     """Raises the engine's `ModelError`, or `ConfigError`, for what no fields can have."""
-    grid = grid_of(spec)
+    domain = domain_of(spec)
     if spec.cross_spectrum and names[0] in spec.cross_spectrum.between:
         order = [spec.cross_spectrum.between.index(name) for name in names]
         if not spec.cross_spectrum.function:
-            return _flow(spec.cross_spectrum, grid, order)
-        matrix = partial(_reordered, spec.cross_spectrum.function, grid, order)
-        return cross_spectra.from_matrix(names, grid, matrix)
+            return _flow(spec.cross_spectrum, domain, order)
+        matrix = partial(_reordered, spec.cross_spectrum.function, domain, order)
+        return cross_spectra.from_matrix(names, as_grid(domain), matrix)
     if spec.fields[names[0]].model == COUPLED:
-        return _coregionalized(spec, grid, names)
+        return _coregionalized(spec, domain, names)
 
-    targets = [_target(spec, grid, name) for name in names]
+    targets = [_target(spec, domain, name) for name in names]
     pairs = {}
     for tie in spec.coherence or ():
         if tie.between[0] in names:
@@ -83,34 +75,34 @@ def system_of(spec: Spec, names: Group) -> Multivariate:
 
 def models_of(spec: Spec, name: str) -> list[Model]:
     """The models in a field's own table, unscaled: no variance is computed."""
-    field, grid = spec.fields[name], grid_of(spec)
+    field, domain = spec.fields[name], domain_of(spec)
     parts = [] if field.model == COUPLED else field.components or [field]
-    return [*(_model(grid, part) for part in parts), *(m for m, _ in _nugget(spec, grid, name))]
+    return [*(_model(domain, part) for part in parts), *(m for m, _ in _nugget(spec, domain, name))]
 
 
-def _model(grid: Grid, part: Component) -> Model:
+def _model(domain: Domain, part: Component) -> Model:
     parameters: dict[str, Any] = {
         key: functions.as_radial(value) if isinstance(value, functions.Function) else value
         for key, value in part.parameters.items()
     }
-    return MODELS[part.model].of(grid, **parameters)
+    return MODELS[part.model].of(domain, **parameters)
 
 
-def _nugget(spec: Spec, grid: Grid, name: str) -> list[tuple[Model, float | None]]:
+def _nugget(spec: Spec, domain: Domain, name: str) -> list[tuple[Model, float | None]]:
     nugget = spec.fields[name].nugget
-    return [(MODELS["white"](grid=grid), nugget)] if nugget else []
+    return [(MODELS["white"](domain=domain), nugget)] if nugget else []
 
 
-def _target(spec: Spec, grid: Grid, name: str) -> Target:
+def _target(spec: Spec, domain: Domain, name: str) -> Target:
     field = spec.fields[name]
     if field.components:
-        terms = [(_model(grid, part), part.variance) for part in field.components]
+        terms = [(_model(domain, part), part.variance) for part in field.components]
     else:
-        terms = [(_model(grid, field), field.variance and field.variance - field.nugget)]
-    return Target.scaled(grid, terms + _nugget(spec, grid, name))
+        terms = [(_model(domain, field), field.variance and field.variance - field.nugget)]
+    return Target.scaled(domain, terms + _nugget(spec, domain, name))
 
 
-def _coregionalized(spec: Spec, grid: Grid, names: Group) -> Multivariate:
+def _coregionalized(spec: Spec, domain: Domain, names: Group) -> Multivariate:
     n = len(names)
     terms: dict[tuple[int, int], list[tuple[Model, float | None]]] = {}
     for number, structure in enumerate(spec.coregionalization or ()):
@@ -123,23 +115,24 @@ def _coregionalized(spec: Spec, grid: Grid, names: Group) -> Multivariate:
             raise ConfigError(
                 f"coregionalization[{number}].matrix: at every κ, the matrix {cause}."
             )
-        model, places = _model(grid, structure), list(map(names.index, structure.between))
+        model, places = _model(domain, structure), list(map(names.index, structure.between))
         for (a, b), value in np.ndenumerate(matrix):
             if value and places[a] >= places[b]:
                 terms.setdefault((places[a], places[b]), []).append((model, float(value)))
 
-    own = [terms.pop((j, j), []) + _nugget(spec, grid, names[j]) for j in range(n)]
+    own = [terms.pop((j, j), []) + _nugget(spec, domain, names[j]) for j in range(n)]
     for name, each in zip(names, own, strict=True):
         if not each:
             raise ConfigError(f"fields.{name}: every `matrix` gives it zero variance. Remove it.")
-    crosses = tuple((pair, Target.scaled(grid, each)) for pair, each in terms.items())
-    return Multivariate(tuple(Target.scaled(grid, each) for each in own), crosses)
+    crosses = tuple((pair, Target.scaled(domain, each)) for pair, each in terms.items())
+    return Multivariate(tuple(Target.scaled(domain, each) for each in own), crosses)
 
 
-def _flow(tie: CrossSpectrumSpec, grid: Grid, order: list[int]) -> Multivariate:
+def _flow(tie: CrossSpectrumSpec, domain: Domain, order: list[int]) -> Multivariate:
+    grid = as_grid(domain)
     if scalar := tie.divergence_free:
         flow = divergence_free.Flow(
-            divergence_free.Projected(grid=grid, scalar=_model(grid, scalar))
+            divergence_free.Projected(grid=grid, scalar=_model(domain, scalar))
         )
         mean = sum(flow.variances) / len(order)
         return flow.system(order, (scalar.variance or mean) / mean)
@@ -159,7 +152,7 @@ def _flow(tie: CrossSpectrumSpec, grid: Grid, order: list[int]) -> Multivariate:
 
 
 def _reordered(
-    function: functions.Function, grid: Grid, order: list[int], wavenumbers: Sequence[Array]
+    function: functions.Function, domain: Domain, order: list[int], wavenumbers: Sequence[Array]
 ) -> Array:
-    values = cross_spectra.evaluate_matrix(function, grid.axes, len(order), wavenumbers)
+    values = cross_spectra.evaluate_matrix(function, domain.axes, len(order), wavenumbers)
     return values[..., order, :][..., order]

@@ -41,16 +41,12 @@ class Maker:
         self._conditioner = None
         if spec.fields[names[0]].observations:  # Then the field is alone in its group.
             self._conditioner = conditioning.solved(spec, names[0], system, recipe)
-        shape, target = system.grid.shape, system.targets[0]
+        shape, target = system.domain.shape, system.targets[0]
         streams = [noise.stream(spec.ensemble.seed, name) for name in names]
         dtype, fixed = np.dtype(spec.output.dtype), spec.method.amplitudes == "fixed"
         self._made: LatticeSampler | MovingModeSampler | StationSampler | WaveSampler
         if recipe.waves:
-            points = spec.grid.points
-            where = points.values if points else np.array([*spec.grid.origin.values()])[:, None]
-            self._made = WaveSampler(
-                target, recipe.waves, where, streams[0], dtype=dtype, fixed=fixed
-            )
+            self._made = WaveSampler(target, recipe.waves, streams[0], dtype=dtype, fixed=fixed)
         elif recipe.form == "stations":
             size = recipe.lattice[0]
             self._made = StationSampler(target, size, streams[0], dtype=dtype, fixed=fixed)

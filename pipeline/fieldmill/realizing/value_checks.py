@@ -29,7 +29,7 @@ def require_supported(spec: Spec, names: Group, system: Multivariate) -> None:
 
 def _unsupported(spec: Spec, name: str, key: str, system: Multivariate) -> str | None:
     method, steps = spec.method, spec.fields[name].steps
-    if system.grid.complex:
+    if system.domain.complex:
         return 'needs real values. Set output.dtype = "float32"'
     if method.amplitudes == "fixed" and (key != "transform" or steps.keys() - {"exp"}):
         return 'needs a Gaussian field, which fixed amplitudes do not give. Set them to "gaussian"'

@@ -149,7 +149,7 @@ def _products(geometry: Geometry) -> dict[tuple[str, ...], LagProducts | Distanc
 def _spectra(subject: Subject, geometry: Geometry) -> dict[str, AxisSpectrum]:
     if not isinstance(geometry, Patch):
         return {}
-    grid, signed = subject.plan.spec.grid, fields.grid_of(subject.plan.spec).complex
+    grid, signed = subject.plan.spec.grid, fields.domain_of(subject.plan.spec).complex
     return {
         axis: AxisSpectrum(
             geometry,

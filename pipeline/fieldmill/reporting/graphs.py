@@ -75,9 +75,9 @@ def covariances(
     scale, grid = label("covariance" if own else "cross-covariance", units), spec.grid
     for axes, (axis, curve) in zip(all_axes, curves.items(), strict=False):
         axes.axhline(0, color="0.8", linewidth=0.8)
-        if grid.points:
+        if axis not in grid.shape:
             _compare(axes, curve, curve.x, slice(None))
-            lengths = {grid.units.get(each) for each in grid.points.axes}
+            lengths = {grid.units.get(each) for each in grid.spacing}
             axes.set_xlabel(label("distance", lengths.pop() if len(lengths) == 1 else None))
         else:
             middle, reach = len(curve.x) // 2, _reach(spec, axis, curve, 0)

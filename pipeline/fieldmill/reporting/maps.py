@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from fieldmill.config.spec import GridSpec, Spec
 from fieldmill.estimation import labels
+from fieldmill.realizing import fields
 from fieldmill.reporting.canvas import ESTIMATE, Plot, edges, label, panels, proportion
 from fieldmill_engine.numerics.arrays import Array
 
@@ -29,6 +30,7 @@ class View:
     positions: Mapping[str, Array]
     """Along each axis that is drawn, the last of which is the arrays' last."""
     place: str = ""
+    regular: bool = True
 
     def height(self, width: float) -> float:
         """Of a panel, in inches, whose image is so wide."""
@@ -39,7 +41,7 @@ class View:
         axes.set_title(", ".join(filter(None, (title, self.place))), fontsize="medium")
         if len(names) == 1:
             x = self.positions[names[0]]
-            style = "." if self.grid.points or len(x) == 1 else "-"
+            style = "-" if self.regular and len(x) > 1 else "."
             axes.plot(x, values, style, color=ESTIMATE, linewidth=0.9)
             axes.set(xlabel=label(names[0], units.get(names[0])), ylabel=scale)
             return
@@ -47,7 +49,7 @@ class View:
             names, values = names[::-1], values.T
         y, x = (self.positions[name] for name in names)
         drawn: Any
-        if self.grid.points:
+        if not self.regular:
             size = np.clip(2e4 / len(x), 5, 70)
             drawn = axes.scatter(x, y, size, values, linewidths=0, rasterized=True, **colours)
         else:
@@ -60,13 +62,12 @@ class View:
         axes.figure.colorbar(drawn, axes.inset_axes((1.03, 0, 0.04, 1)), label=scale)
 
 
-def views(grid: GridSpec) -> list[View]:
-    if grid.points:
-        step = -(-grid.points.values.shape[1] // _MOST_ON_LINE)
-        rows = [*zip(grid.points.axes, grid.points.values[:, ::step], strict=True)]
-        return [
-            View(grid, (slice(None, None, step),), dict(rows[-2:]), "from above" * (len(rows) > 2))
-        ]
+def views(spec: Spec) -> list[View]:
+    grid, domain = spec.grid, fields.domain_of(spec)
+    if not domain.regular:
+        index = (slice(None, None, -(-domain.size // _MOST_ON_LINE)),)
+        rows = [*domain.coordinates(index).items()]
+        return [View(grid, index, dict(rows[-2:]), "from above" * (len(rows) > 2), False)]
     long = [axis for axis, n in grid.shape.items() if n > 1] or [*grid.shape][-1:]
     planes = [*itertools.combinations(long, min(len(long), 2))][::-1]
     return [_view(grid, shown) for shown in sorted(planes, key=lambda each: "time" in each)[:4]]
@@ -90,7 +91,7 @@ def _view(grid: GridSpec, shown: tuple[str, ...]) -> View:
 
 def realizations(spec: Spec, name: str, array: Any) -> Plot:
     """The first three, or with three or more axes, slices of the first."""
-    found = views(spec.grid)
+    found = views(spec)
     shown = [(0, view) for view in found]
     if len(found) == 1:
         shown = [(number, found[0]) for number in range(min(spec.ensemble.size, 3))]
@@ -107,13 +108,11 @@ def realizations(spec: Spec, name: str, array: Any) -> Plot:
 
 def moments(spec: Spec, name: str, stored: list[Any], array: Any) -> tuple[Plot, int]:
     """From the stored maps, or else from the first realizations. Also how many those are."""
-    view, units, count = views(spec.grid)[0], spec.fields[name].units, spec.ensemble.size
+    view, units, count = views(spec)[0], spec.fields[name].units, spec.ensemble.size
     if stored:
         mean, variance = (each[view.index] for each in stored)
     else:
-        points = (
-            math.prod(map(len, view.positions.values())) if not spec.grid.points else _MOST_ON_LINE
-        )
+        points = math.prod(map(len, view.positions.values())) if view.regular else _MOST_ON_LINE
         count = min(count, _MOST_VALUES // points, _MOST_REALIZATIONS)
         values = np.asarray(array[:count, *view.index])
         values = values.astype(np.result_type(values, float))

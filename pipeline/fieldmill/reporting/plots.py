@@ -77,7 +77,7 @@ def _exhibits(found: State, claimed: Subject) -> Iterator[Exhibit]:
     gathered = estimates.gather(claimed, arrays) if arrays else None
     for name in spec.fields:
         if name in arrays:
-            sliced = len(maps.views(spec.grid)) > 1
+            sliced = len(maps.views(spec)) > 1
             caption = "Slices through the middle of the grid." if sliced else "Single realizations."
             figure = maps.realizations(spec, name, arrays[name])
             yield Exhibit((name,), "realizations", figure, caption)

@@ -16,6 +16,7 @@ from fieldmill.realizing import fields, realization, values
 from fieldmill.slabs import limits
 from fieldmill.slabs.executors import DryRun, LocalExecutor
 from fieldmill.slabs.limits import MOMENTS
+from fieldmill_engine.domains.grid import as_grid
 from fieldmill_engine.methods.lattice import slabs
 from fieldmill_engine.methods.lattice.slabs import Executor
 from fieldmill_engine.numerics.arrays import Array, Box, block_shape, boxes, shape_of, whole
@@ -54,7 +55,7 @@ def fill(
             executor.map(partial(_write_moments, array, size, maps), pieces)
         if f"{name}_spectrum" in statistics:
             read = partial(_read, array, labels.known_mean(plan.spec, name))
-            grid, dtype = fields.grid_of(plan.spec), plan.spec.output.dtype
+            grid, dtype = as_grid(fields.domain_of(plan.spec)), plan.spec.output.dtype
             with slabs.power(grid, read, size, dtype, executor, unit[:-1]) as make:
                 executor.map(partial(_write_box, arrays[f"stats/{name}_spectrum"], make), pieces)
 

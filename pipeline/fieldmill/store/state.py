@@ -14,7 +14,7 @@ import zarr
 
 from fieldmill import storage
 from fieldmill.config.record import definition, fingerprint, from_recorded, recorded
-from fieldmill.config.spec import POINT, Spec
+from fieldmill.config.spec import Spec
 from fieldmill.errors import StoreError
 from fieldmill.planning import layout
 from fieldmill.planning.layout import Layout
@@ -24,6 +24,7 @@ from fieldmill.storage.local import PARTIAL
 from fieldmill.store import pointer
 from fieldmill.wording import listed
 from fieldmill_engine.domains.base import AXES
+from fieldmill_engine.domains.points import POINT
 from fieldmill_engine.numerics.arrays import Array, Box
 
 ROOT = "zarr.json"

@@ -22,25 +22,24 @@ _MOST_POINTS = 256
 _MOST_KRIGING_WEIGHTS = 2**23
 _LARGEST_LATTICE = 2**24
 _MODES_AT_ONCE = 2**20
-_LAGS_AT_ONCE = 2**10
 
 
 def geometry_of(spec: Spec) -> Geometry:
     """The whole grid, or as large a block from its middle as keeps the tests' memory bounded."""
-    grid = spec.grid
-    if grid.points:
-        step = -(-grid.points.values.shape[1] // _MOST_POINTS)
-        return Scattered(grid.points.values[:, ::step], step)
+    domain = fields.domain_of(spec)
+    if not domain.regular:
+        step = -(-domain.size // _MOST_POINTS)
+        return Scattered(np.array([*domain.coordinates((slice(None, None, step),)).values()]), step)
     given = [field.observations for field in spec.fields.values() if field.observations]
     observations = sum(len(each.file.arrays["value"]) for each in given)
-    shape, most = list(grid.shape.values()), max(_MOST_LAGS // len(spec.fields) ** 2, 2**10)
+    shape, most = list(domain.shape), max(_MOST_LAGS // len(spec.fields) ** 2, 2**10)
     while (
         math.prod(2 * n - 1 for n in shape) > most
         or math.prod(shape) * observations > _MOST_KRIGING_WEIGHTS
     ):
         shape[shape.index(max(shape))] = max(shape) * 15 // 16
-    start = tuple((n - kept) // 2 for n, kept in zip(grid.shape.values(), shape, strict=True))
-    return Patch(tuple(grid.shape), tuple(shape), start)
+    start = tuple((n - kept) // 2 for n, kept in zip(domain.shape, shape, strict=True))
+    return Patch(domain.axes, tuple(shape), start)
 
 
 def hypothesis_of(subject: Subject, geometry: Geometry) -> Hypothesis:
@@ -68,7 +67,7 @@ def hypothesis_of(subject: Subject, geometry: Geometry) -> Hypothesis:
             for (j, k), entry in system.crosses:
                 crosses[names[j], names[k]] = from_model(entry, geometry) / system.scale(j, k)
     ordered = {name: laws[name] for name in plan.fields}
-    return Hypothesis(geometry, ordered, crosses, fields.grid_of(plan.spec).complex)
+    return Hypothesis(geometry, ordered, crosses, fields.domain_of(plan.spec).complex)
 
 
 def _error(found: Certificate) -> float:
@@ -90,13 +89,13 @@ def _from_weights(target: Entry, recipe: Recipe, geometry: Geometry) -> Array | 
 
 
 def from_model(entry: Entry, geometry: Geometry) -> Array:
-    grid = entry.grid
     if isinstance(geometry, Patch):
+        grid = entry.grid
         if (
             isinstance(entry, Target)
             and entry.spectral
             and grid.ndim > 1
-            and grid.points > _LARGEST_LATTICE
+            and grid.size > _LARGEST_LATTICE
         ):
             parts = (
                 factor * (_summed if model.boxed else from_model)(model, geometry)
@@ -106,15 +105,9 @@ def from_model(entry: Entry, geometry: Geometry) -> Array:
         axes = zip(geometry.lags, grid.shape, grid.periodic, strict=True)
         found = entry.covariance([(h + n // 2) % n - n // 2 if w else h for h, n, w in axes])
         return np.asarray(found if grid.complex else found.real)
-    # Models are evaluated on outer products of lags, of which only the diagonal is wanted here.
-    steps = geometry.positions / np.c_[list(grid.spacing)]
-    below = np.tril_indices(geometry.shape[0])
-    lags, count = steps[:, below[0]] - steps[:, below[1]], round(_LAGS_AT_ONCE ** (1 / grid.ndim))
-    pieces = (entry.covariance(list(lags[:, a : a + count])) for a in range(0, len(lags.T), count))
-    found = np.concatenate([each[np.diag_indices(len(each), grid.ndim)] for each in pieces])
-    matrix = np.empty(2 * geometry.shape, found.dtype)
-    matrix[below[::-1]], matrix[below] = found.conj(), found
-    return matrix
+    assert isinstance(entry, Target)
+    steps = geometry.positions / np.c_[list(entry.domain.spacing)]
+    return entry.covariance_at([row[:, None] - row for row in steps])
 
 
 def _summed(entry: Entry, patch: Patch) -> Array:
@@ -123,7 +116,7 @@ def _summed(entry: Entry, patch: Patch) -> Array:
     steps, size = grid.wavenumber_steps(grid.shape), grid.shape[0]
     wavenumbers = [signed_modes(n) * step for n, step in zip(grid.shape, steps, strict=True)]
     total = np.zeros([len(lag) for lag in patch.lags], complex)
-    count = max(_MODES_AT_ONCE // max(grid.points // size, len(first)), 1)
+    count = max(_MODES_AT_ONCE // max(grid.size // size, len(first)), 1)
     for rows in np.array_split(wavenumbers[0], -(-size // count)):
         part = entry.spectrum([rows, *wavenumbers[1:]])
         for axis, lag in reversed([*enumerate(others, start=1)]):

@@ -75,12 +75,12 @@ class Anisotropic(Model):
         return values * self._lengths.prod()
 
     def _moving_lag(self, lags: Sequence[Array]) -> list[Array]:
-        grid = self.grid
-        parts = [part * dx for part, dx in zip(lags, grid.spacing, strict=True)]
+        parts = [part * dx for part, dx in zip(lags, self.domain.spacing, strict=True)]
         parts = [p - v * parts[0] if v else p for p, v in zip(parts, self._drift, strict=True)]
-        for axis, (n, dx) in enumerate(zip(grid.shape, grid.spacing, strict=True)):
-            if grid.periodic[axis]:  # The shorter way round; at a tie, the way that was asked for.
-                parts[axis] = parts[axis] - n * dx * np.rint(parts[axis] / (n * dx) * (1 - 1e-12))
+        for axis in np.flatnonzero(self.domain.periodic):
+            # The shorter way round; at a tie, the way that was asked for.
+            period = self.grid.shape[axis] * self.grid.spacing[axis]
+            parts[axis] = parts[axis] - period * np.rint(parts[axis] / period * (1 - 1e-12))
         return parts
 
     def _moving_wavenumber(self, wavenumbers: Sequence[Array]) -> list[Array]:
@@ -104,7 +104,7 @@ class Anisotropic(Model):
 
     @property
     def motion(self) -> object:
-        frozen = len(self.length) < self.grid.ndim and not self.decay
+        frozen = len(self.length) < self.domain.ndim and not self.decay
         return tuple(self._drift) if frozen else None
 
     def frequency(self, wavenumbers: Sequence[Array]) -> Array:
@@ -112,7 +112,7 @@ class Anisotropic(Model):
         return -np.asarray(sum(v * k for v, k in parts))
 
     def at_rest(self, space: Grid) -> Model:
-        return replace(self, grid=space, velocity=None)
+        return replace(self, domain=space, velocity=None)
 
     def _unscaled_waves(self, scaled: Array, uniform: Array) -> Array:
         """Wave vectors on the grid's axes, from rows of scaled ones."""
@@ -129,22 +129,22 @@ class Anisotropic(Model):
 
     @cached_property
     def _drift(self) -> Array:
-        return np.array([(self.velocity or {}).get(axis, 0.0) for axis in self.grid.axes])
+        return np.array([(self.velocity or {}).get(axis, 0.0) for axis in self.domain.axes])
 
     @cached_property
     def _lengths(self) -> Array:
-        return np.array([self.length[axis] for axis in self.grid.axes if axis in self.length])
+        return np.array([self.length[axis] for axis in self.domain.axes if axis in self.length])
 
     @cached_property
     def _axes(self) -> Array:
         """A unit vector for each length. Each turn acts on the axes that the last one left."""
-        axes = np.eye(self.grid.ndim)
+        axes = np.eye(self.domain.ndim)
         for turn, *plane in (self.angle, "x", "y"), (self.dip, "x", "z"), (self.roll, "y", "z"):
             if turn:
-                rows = [self.grid.axes.index(str(axis)) for axis in plane]
+                rows = [self.domain.axes.index(str(axis)) for axis in plane]
                 cos, sin = special.cosdg(turn), special.sindg(turn)
                 axes[rows] = np.array([[cos, sin], [-sin, cos]]) @ axes[rows]
-        return axes[[axis in self.length for axis in self.grid.axes]]
+        return axes[[axis in self.length for axis in self.domain.axes]]
 
 
 def _combine(matrix: Array, parts: Sequence[Array]) -> list[Array]:
@@ -190,7 +190,7 @@ class Gneiting(Anisotropic):
     delta: float = parameter("further decay in time", 0.5, at_least=0, at_most=100)
 
     def __post_init__(self) -> None:
-        if "time" not in self.length or self.grid.ndim < 2:
+        if "time" not in self.length or self.domain.ndim < 2:
             raise ModelError("the gneiting model needs time and space. Give it `length.time` too")
         super().__post_init__()
 

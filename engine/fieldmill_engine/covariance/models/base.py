@@ -9,7 +9,8 @@ from typing import Any, ClassVar, Literal, Protocol
 import numpy as np
 
 from fieldmill_engine.covariance import folding
-from fieldmill_engine.domains.grid import Grid
+from fieldmill_engine.domains.base import Domain
+from fieldmill_engine.domains.grid import Grid, as_grid
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics.arrays import Array
 
@@ -64,12 +65,12 @@ def degrees(meaning: str, **rules: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Model(ABC):
-    """A stationary covariance and its spectrum, on one grid.
+    """A stationary covariance and its spectrum, on one domain.
 
     Both are evaluated on the outer product of one vector per axis, in array order.
     """
 
-    grid: Grid
+    domain: Domain
 
     name: ClassVar[str]
     formula: ClassVar[str]
@@ -79,13 +80,18 @@ class Model(ABC):
             MODELS[cls.name] = cls
 
     @classmethod
-    def of(cls, grid: Grid, **parameters: Any) -> "Model":
+    def of(cls, domain: Domain, **parameters: Any) -> "Model":
         """The model for a config's keys. Where the data decides its class, this chooses it."""
-        return cls(grid=grid, **parameters)
+        return cls(domain=domain, **parameters)
 
     @classmethod
     def parameters(cls) -> dict[str, Parameter]:
         return {f.name: f.metadata["parameter"] for f in fields(cls) if f.metadata}
+
+    @property
+    def grid(self) -> Grid:
+        """For what only a regular grid has. On another domain, this refuses the model."""
+        return as_grid(self.domain)
 
     @abstractmethod
     def covariance(self, lags: Sequence[Array]) -> Array:
@@ -106,9 +112,9 @@ class Model(ABC):
     def variance(self) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
             if self.boxed:  # A sum over the modes needs no table.
-                symmetry = folding.Symmetry(not self.grid.complex, self.mirrored)
+                symmetry = folding.Symmetry(not self.domain.complex, self.mirrored)
                 return folding.total_power(self.spectrum, self.grid, symmetry)
-            return float(self.covariance([np.zeros(1, int)] * self.grid.ndim).real.item())
+            return float(self.covariance([np.zeros(1, int)] * self.domain.ndim).real.item())
 
     @property
     def spectral(self) -> bool:
@@ -118,7 +124,7 @@ class Model(ABC):
     @property
     def boxed(self) -> bool:
         """Whether its covariance is by definition its spectrum summed over the grid's modes."""
-        return self.spectral and all(self.grid.periodic) and not self.singular
+        return self.spectral and all(self.domain.periodic) and not self.singular
 
     @property
     def tabulated(self) -> bool:

@@ -12,7 +12,8 @@ from scipy import fft, sparse, special
 from fieldmill_engine.covariance.models.base import Data, Model, parameter
 from fieldmill_engine.covariance.models.conventions import CONVENTIONS
 from fieldmill_engine.covariance.models.spectral import Spectral
-from fieldmill_engine.domains.grid import Grid
+from fieldmill_engine.domains.base import Domain
+from fieldmill_engine.domains.grid import Grid, as_grid
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics import hankel
 from fieldmill_engine.numerics.arrays import Array, outer, signed_modes
@@ -38,14 +39,12 @@ class Gridded(Spectral, listed=False):
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
-    def __post_init__(self) -> None:
-        if self.grid.scattered:
-            raise ModelError("a gridded spectrum needs a regular grid. Give grid.shape")
-
     def spectrum(self, wavenumbers: Sequence[Array]) -> Array:
         values = self.as_given(wavenumbers)
         return (
-            values if self.grid.complex else (values + self.as_given([-k for k in wavenumbers])) / 2
+            values
+            if self.domain.complex
+            else (values + self.as_given([-k for k in wavenumbers])) / 2
         )
 
     def as_given(self, wavenumbers: Sequence[Array]) -> Array:
@@ -58,7 +57,7 @@ class Gridded(Spectral, listed=False):
             return super().covariance(lags)
         keys = (np.asarray(lag, float).tobytes() for lag in lags)
         values = _contract(self.values, [self._to_lags(*each) for each in enumerate(keys)])
-        return values if self.grid.complex else values.real
+        return values if self.domain.complex else values.real
 
     @property
     def uncertainty(self) -> float:
@@ -67,12 +66,12 @@ class Gridded(Spectral, listed=False):
         return 0.0 if self._closed_form else super().uncertainty
 
     def variance_beyond_nyquist(self) -> float:
-        inside = self._integral([math.pi / dx for dx in self.grid.spacing])
-        beyond = self._integral([math.inf] * self.grid.ndim) - inside
+        inside = self._integral([math.pi / dx for dx in self.domain.spacing])
+        beyond = self._integral([math.inf] * self.domain.ndim) - inside
         return beyond if beyond > 1e-12 * inside else 0.0
 
     def table_facts(self) -> dict[str, float]:
-        total = self._integral([math.inf] * self.grid.ndim)
+        total = self._integral([math.inf] * self.domain.ndim)
         return {"table_variance": total, "resolved_variance": self.variance}
 
     def _integral(self, limits: Sequence[float]) -> float:
@@ -82,7 +81,7 @@ class Gridded(Spectral, listed=False):
     @cached_property
     def _closed_form(self) -> bool:
         sizes = zip(self.nodes, self.grid.shape, strict=True)
-        return not all(self.grid.periodic) and all(len(k) * n <= _MOST_ENTRIES for k, n in sizes)
+        return not all(self.domain.periodic) and all(len(k) * n <= _MOST_ENTRIES for k, n in sizes)
 
     @cached_property
     def _on_line(self) -> Callable[[Array], Array] | None:
@@ -96,11 +95,11 @@ class Gridded(Spectral, listed=False):
 
     @cached_property
     def _to_lags(self) -> Callable[[int, bytes], Array]:
-        @lru_cache(4 * self.grid.ndim)  # One slab after another asks for the same lags.
+        @lru_cache(4 * self.domain.ndim)  # One slab after another asks for the same lags.
         def matrix(axis: int, key: bytes) -> Array:
             lags, nodes = np.frombuffer(key), self.nodes[axis]
-            n, dx = self.grid.shape[axis], self.grid.spacing[axis]
-            if not self.grid.periodic[axis]:
+            n, dx = self.grid.shape[axis], self.domain.spacing[axis]
+            if not self.domain.periodic[axis]:
                 return _transforms(nodes, math.pi / dx, lags * dx)
             step, modes = 2 * math.pi / (n * dx), signed_modes(n)
             other = np.where(2 * modes == n, -modes, modes)
@@ -177,7 +176,7 @@ def of_table(grid: Grid, arrays: Mapping[str, Array], convention: str) -> Gridde
         nodes, values = _of_cells([arrays[a] * rule.unit for a in grid.axes], arrays["value"])
     # Taking the mean of both signs is what halves a one-sided spectrum.
     values = values * rule.factor(grid.ndim) * (2 if rule.one_sided else 1)
-    model = Gridded(grid=grid, nodes=nodes, values=values)
+    model = Gridded(domain=grid, nodes=nodes, values=values)
     if rule.one_sided or grid.complex:
         return model
 
@@ -188,7 +187,7 @@ def of_table(grid: Grid, arrays: Mapping[str, Array], convention: str) -> Gridde
             "one may leave out a half of one axis. Add the other quadrants"
         )
     if halves:
-        return Gridded(grid=grid, nodes=nodes, values=2 * values)
+        return Gridded(domain=grid, nodes=nodes, values=2 * values)
     if np.abs(values - model.spectrum(nodes)).sum() > _LOPSIDED * values.sum():
         raise ModelError(
             "the spectrum differs between κ and −κ, as that of no real field does. If it counts "
@@ -210,8 +209,8 @@ class Sample(Model):
     window: str = parameter("none, or hann to taper the edges", "none", kind=("none", "hann"))
 
     @classmethod
-    def of(cls, grid: Grid, **parameters: Any) -> Model:
-        arrays = parameters["file"].arrays
+    def of(cls, domain: Domain, **parameters: Any) -> Model:
+        grid, arrays = as_grid(domain), parameters["file"].arrays
         fields, spacing = arrays["value"], arrays["spacing"]
         shape, axes = fields.shape[1:], tuple(range(1, fields.ndim))
         rest = fields - fields.mean(axes, keepdims=True)
@@ -227,4 +226,4 @@ class Sample(Model):
         own = Grid(grid.axes, shape, tuple(spacing), grid.periodic)
         power *= variance / power.sum() / math.prod(own.wavenumber_steps(shape))
         nodes, values = _of_cells(own.wavenumbers(), power)
-        return Gridded(grid=grid, nodes=nodes, values=values)
+        return Gridded(domain=grid, nodes=nodes, values=values)

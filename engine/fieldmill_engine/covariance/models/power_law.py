@@ -40,10 +40,10 @@ class PowerLaw(Spectral):
 
     @property
     def tabulated(self) -> bool:
-        return all(self.grid.periodic)
+        return all(self.domain.periodic)
 
     def covariance(self, lags: Sequence[Array]) -> Array:
-        if all(self.grid.periodic):
+        if all(self.domain.periodic):
             return super().covariance(lags)
         rates, weights = self._gaussians
         *leading, last = (self._factor(axis, rates, lag) for axis, lag in enumerate(lags))
@@ -52,11 +52,11 @@ class PowerLaw(Spectral):
         return weights @ last.T
 
     def variance_beyond_nyquist(self) -> float:
-        d, s = self.grid.ndim, -self.exponent / 2
+        d, s = self.domain.ndim, -self.exponent / 2
         if 2 * s <= d:
             return math.inf
         # The share of each Gaussian that lies outside the box; below the first rate it is all.
-        limits = math.pi / np.array(self.grid.spacing)
+        limits = math.pi / np.array(self.domain.spacing)
         first = 1e-30 / limits.max() ** 2
         rates = np.exp(np.arange(math.log(first), math.log(200 / limits.min() ** 2), _STEP / 2))
         with np.errstate(divide="ignore"):
@@ -99,8 +99,8 @@ class PowerLaw(Spectral):
 
     def _factor(self, axis: int, rates: Array, lags: Array) -> Array:
         """The transform of exp(−t·κ²) along one axis, by lag and rate."""
-        n, dx = self.grid.shape[axis], self.grid.spacing[axis]
-        if self.grid.periodic[axis]:
+        n, dx = self.grid.shape[axis], self.domain.spacing[axis]
+        if self.domain.periodic[axis]:
             step = 2 * math.pi / (n * dx)
             squares = (np.arange(n // 2 + 1)[:, None] * step) ** 2
             return step * fft.irfft(np.exp(-squares * rates), n, axis=0, norm="forward")[lags % n]

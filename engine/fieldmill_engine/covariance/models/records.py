@@ -41,9 +41,9 @@ class Record(Model):
     speed: float | None = positive("mean wind speed, for davenport", None)
 
     def __post_init__(self) -> None:
-        if self.grid.axes[0] != "time":
+        if self.domain.axes[0] != "time":
             raise ModelError(f"the {self.name} model is a spectrum in time. Add time to grid.shape")
-        if self.grid.ndim > 1 and not (self.coherency and self.coherency_decay):
+        if self.domain.ndim > 1 and not (self.coherency and self.coherency_decay):
             raise ModelError("with spatial axes, give `coherency` and `coherency_decay`")
         if self.coherency == "davenport" and not self.speed:
             raise ModelError("the davenport coherency needs `speed`")
@@ -58,7 +58,7 @@ class Record(Model):
 
     @property
     def boxed(self) -> bool:
-        return super().boxed and self.grid.ndim == 1
+        return super().boxed and self.domain.ndim == 1
 
     @property
     def mirrored(self) -> bool:
@@ -71,9 +71,9 @@ class Record(Model):
     def covariance(self, lags: Sequence[Array]) -> Array:
         size = self.frequencies
         # The rule makes Q periodic in time, and padding looks at lags beyond the grid's.
-        while not self.grid.periodic[0] and size < 2 * np.abs(lags[0]).max():
+        while not self.domain.periodic[0] and size < 2 * np.abs(lags[0]).max():
             size *= 2
-        if self.grid.ndim > 1:
+        if self.domain.ndim > 1:
             return self.transform(lags, size)
         if size not in self._series:  # A long record is asked for a piece at a time.
             self._series[size] = self.transform([np.arange(size // 2 + 1)], size)
@@ -81,12 +81,12 @@ class Record(Model):
         return self._series[size][np.minimum(lags[0] % size, -lags[0] % size)]
 
     def spectrum(self, wavenumbers: Sequence[Array]) -> Array:
-        if self.grid.ndim > 1:  # At ω = 0 the field is coherent over any distance: a delta in κ.
+        if self.domain.ndim > 1:  # At ω = 0 the field is coherent over any distance: a delta in κ.
             return super().spectrum(wavenumbers)
         return self.point_spectrum(np.abs(wavenumbers[0]))
 
     def variance_beyond_nyquist(self) -> float:
-        edges = math.pi / self.grid.spacing[0] * np.exp(np.arange(0, 60, 0.02))
+        edges = math.pi / self.domain.spacing[0] * np.exp(np.arange(0, 60, 0.02))
         omega, widths = bessel.panels(edges, 4)
         return float(2 * self.point_spectrum(omega) @ widths)
 
@@ -96,7 +96,7 @@ class Record(Model):
 
     def power(self, size: int) -> tuple[Array, Array]:
         """ω ≥ 0 and S·Δω on a lattice of `size` time steps."""
-        step = 2 * math.pi / (size * self.grid.spacing[0])
+        step = 2 * math.pi / (size * self.domain.spacing[0])
         omega = np.arange(size // 2 + 1) * step
         return omega, self.point_spectrum(omega) * step
 
@@ -122,8 +122,8 @@ class Record(Model):
         """At each spatial lag, flattened: the coherency's exponent over ω, and the waves' delay."""
         if not lags:
             return np.zeros(1), np.zeros(1)
-        axes, decay, c = self.grid.axes[1:], self.coherency_decay or {}, self.velocity or {}
-        parts = [part * dx for part, dx in zip(outer(lags), self.grid.spacing[1:], strict=True)]
+        axes, decay, c = self.domain.axes[1:], self.coherency_decay or {}, self.velocity or {}
+        parts = [part * dx for part, dx in zip(outer(lags), self.domain.spacing[1:], strict=True)]
         distances = norm([part * decay[axis] for part, axis in zip(parts, axes, strict=True)])
         if self.coherency == "davenport":
             distances = distances / (2 * math.pi * (self.speed or 1))
@@ -139,7 +139,7 @@ class Record(Model):
     def _resolution(self) -> tuple[int, float]:
         """The number of frequencies at which Q has settled, and its last change."""
         count = self.grid.shape[0]
-        if self.grid.periodic[0]:
+        if self.domain.periodic[0]:
             return count, 0.0
         corners = (np.array([1 - n, 0, n // 4, n - 1]) for n in self.grid.lags_spanned[1:])
         probes = [np.arange(1 - count, count), *corners]

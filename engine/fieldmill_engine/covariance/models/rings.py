@@ -111,7 +111,7 @@ class Custom(Radial):
 
     @property
     def spectral(self) -> bool:
-        on_grid = not self.grid.scattered and not self.motion
+        on_grid = self.domain.regular and not self.motion
         return on_grid and not (self.covariance_function or self.distribution_function)
 
     @property
@@ -152,7 +152,7 @@ class Custom(Radial):
         """Kept whole rather than cut at the Nyquist wavenumber, as the moving model is."""
         return replace(
             self,
-            grid=space,
+            domain=space,
             velocity=None,
             covariance_function=self.correlation,
             distribution_function=None,

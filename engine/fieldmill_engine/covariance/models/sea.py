@@ -41,9 +41,9 @@ class PiersonMoskowitz(Spectral):
             raise ModelError("a sea has the axes time, x, or x and y. Change grid.shape")
         if self._space == ("x",) and self.direction % 180:
             raise ModelError("without a y axis, `direction` is 0 or 180")
-        if self.motion and self.grid.complex:
+        if self.motion and self.domain.complex:
             raise ModelError("a moving sea is real. Change output.dtype")
-        periodic = self.grid.periodic
+        periodic = self.domain.periodic
         if self.motion and (periodic[0] or len(set(periodic[1:])) > 1):
             raise ModelError(
                 "a moving sea is periodic on all spatial axes or none, and never in time. "
@@ -55,7 +55,7 @@ class PiersonMoskowitz(Spectral):
 
     @property
     def mirrored(self) -> bool:
-        return self.grid.ndim == 1
+        return self.domain.ndim == 1
 
     @property
     def singular(self) -> bool:
@@ -63,7 +63,7 @@ class PiersonMoskowitz(Spectral):
 
     @property
     def motion(self) -> object:
-        return (self.depth, self.gravity) if self._space and "time" in self.grid.axes else None
+        return (self.depth, self.gravity) if self._space and "time" in self.domain.axes else None
 
     @property
     def uncertainty(self) -> float:
@@ -73,7 +73,7 @@ class PiersonMoskowitz(Spectral):
         return -self._dispersion(norm(outer(wavenumbers)))
 
     def at_rest(self, space: Grid) -> Model:
-        return _Travelling(grid=space, sea=self)
+        return _Travelling(domain=space, sea=self)
 
     def spectrum(self, wavenumbers: Sequence[Array]) -> Array:
         if self.motion:
@@ -93,15 +93,15 @@ class PiersonMoskowitz(Spectral):
             spread = parts[0] * special.cosdg(self.direction) > 0
         else:
             spread = self._by_direction(np.arctan2(*parts) - math.radians(self.direction)) / k
-        resolved = sigma <= math.pi / self.grid.spacing[0] if self.motion else 1
+        resolved = sigma <= math.pi / self.domain.spacing[0] if self.motion else 1
         return self._total * self._by_frequency(sigma) * group_speed * spread * resolved
 
     def covariance(self, lags: Sequence[Array]) -> Array:
-        grid = self.grid
-        if not (self.motion or grid.scattered):
-            return super().covariance(lags)
-        if grid.scattered:  # Only the variance is asked of points, and they resolve every wave.
+        if not self.domain.regular:  # Points resolve every wave, and ask only for the variance.
             return np.full([len(lag) for lag in lags], self._total)
+        if not self.motion:
+            return super().covariance(lags)
+        grid = self.grid
         if grid.periodic[-1]:
             steps = grid.wavenumber_steps(grid.shape)[1:]
             modes = [signed_modes(n) * step for n, step in zip(grid.shape[1:], steps, strict=True)]
@@ -119,7 +119,7 @@ class PiersonMoskowitz(Spectral):
         return box[np.ix_(*(lag - lag.min() for lag in lags))]
 
     def variance_beyond_nyquist(self) -> float:
-        return max(self._total - float(self._quadrature([0] * self.grid.ndim)[1].sum()), 0)
+        return max(self._total - float(self._quadrature([0] * self.domain.ndim)[1].sum()), 0)
 
     def draw_waves(self, uniform: Array) -> tuple[Array, Array]:
         (sigmas, by_sigma, _), (angles, by_angle, _) = self._samplers
@@ -136,7 +136,7 @@ class PiersonMoskowitz(Spectral):
 
     @property
     def _space(self) -> tuple[str, ...]:
-        return tuple(axis for axis in self.grid.axes if axis != "time")
+        return tuple(axis for axis in self.domain.axes if axis != "time")
 
     @property
     def _total(self) -> float:
@@ -183,19 +183,18 @@ class PiersonMoskowitz(Spectral):
         k = self._wavenumber(sigma)
         angle = angle * (len(self._space) == 2) + math.radians(self.direction)
         parts = {"time": -sigma, "y": k * np.sin(angle), "x": k * np.cos(angle)}
-        columns = np.broadcast_arrays(*(parts[axis] for axis in self.grid.axes), k * angle)[:-1]
-        waves = np.stack(columns, axis=-1).reshape(-1, self.grid.ndim)
-        return waves, (np.abs(waves) * self.grid.spacing <= math.pi).all(
-            axis=1
-        ) | self.grid.scattered
+        columns = np.broadcast_arrays(*(parts[axis] for axis in self.domain.axes), k * angle)[:-1]
+        waves = np.stack(columns, axis=-1).reshape(-1, self.domain.ndim)
+        inside = (np.abs(waves) * self.domain.spacing <= math.pi).all(axis=1)
+        return waves, inside | (not self.domain.regular)
 
     def _quadrature(self, reach: Sequence[int]) -> tuple[Array, Array]:
         """Resolved waves and their variances, fine enough for lags up to `reach` on each axis."""
         top = min(
             self._peak * _RANGE[1],
-            math.pi / self.grid.spacing[0] if "time" in self.grid.axes else math.inf,
+            math.pi / self.domain.spacing[0] if "time" in self.domain.axes else math.inf,
             self._dispersion(
-                math.pi * np.linalg.norm(1 / np.array(self.grid.spacing)[-len(self._space) :])
+                math.pi * np.linalg.norm(1 / np.array(self.domain.spacing)[-len(self._space) :])
             )
             if self._space
             else math.inf,

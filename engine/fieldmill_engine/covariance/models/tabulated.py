@@ -16,7 +16,8 @@ from fieldmill_engine.covariance.models.conventions import CONVENTIONS, COVARIAN
 from fieldmill_engine.covariance.models.radial import Radial
 from fieldmill_engine.covariance.models.spectral import tabulate
 from fieldmill_engine.covariance.tabulation import Tabulation
-from fieldmill_engine.domains.grid import Grid
+from fieldmill_engine.domains.base import Domain
+from fieldmill_engine.domains.grid import Grid, as_grid
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics import bessel, hankel
 from fieldmill_engine.numerics.arrays import Array, outer
@@ -48,11 +49,13 @@ class Table(Radial):
     above: str | None = parameter("the last row, likewise", None, kind=_BEYOND)
 
     @classmethod
-    def of(cls, grid: Grid, **parameters: Any) -> Model:
+    def of(cls, domain: Domain, **parameters: Any) -> Model:
         if "at" not in parameters["file"].arrays:
-            return gridded.of_table(grid, parameters["file"].arrays, parameters["convention"])
+            return gridded.of_table(
+                as_grid(domain), parameters["file"].arrays, parameters["convention"]
+            )
         kind = CovarianceTable if parameters["convention"] == COVARIANCE else SpectrumTable
-        return kind(grid=grid, **parameters)
+        return kind(domain=domain, **parameters)
 
     def _curve_through(self, at: Array, values: Array) -> Curve:
         rules = self.interpolation or "linear", self.below or "zero", self.above or "zero"
@@ -135,7 +138,7 @@ class SpectrumTable(Table):
 
     @property
     def spectral(self) -> bool:
-        return not (self.grid.scattered or self.velocity or self.decay or self.whole)
+        return self.domain.regular and not (self.velocity or self.decay or self.whole)
 
     @property
     def uncertainty(self) -> float:
@@ -154,7 +157,7 @@ class SpectrumTable(Table):
         return np.divide(values, k ** (self._ndim - 1), out=np.zeros_like(values), where=k > 0)
 
     def correlation(self, h: Array) -> Array:
-        if self.grid.scattered:
+        if not self.domain.regular:
             return self._total * self._shells_of(16).correlation(h, self._ndim)
         return self._whole(h)
 
@@ -165,7 +168,7 @@ class SpectrumTable(Table):
         if not inner:
             assert rest
             return rest(lags)
-        if self.grid.ndim == 1:
+        if self.domain.ndim == 1:
             return inner(lags[0])
         values = inner(norm(self._scaled_lag(outer(lags))))
         return values + rest.unwrapped(lags) if rest else values
@@ -174,7 +177,7 @@ class SpectrumTable(Table):
         if not self.spectral:
             return 0.0
         along = directions(self._ndim) @ (self._axes / self._lengths[:, None])
-        reach = math.pi / np.abs(along * self.grid.spacing).max(axis=1)
+        reach = math.pi / np.abs(along * self.domain.spacing).max(axis=1)
         radii, masses = self._cumulative(16)
         return float(np.mean(self._total - np.interp(reach, radii, masses)))
 
@@ -189,12 +192,12 @@ class SpectrumTable(Table):
     @property
     def sharp(self) -> bool:
         """On three axes, an edge's ripple in R fades faster than an embedding's clipped weights."""
-        is_open = self.spectral and not any(self.grid.periodic)
-        return is_open and self.grid.ndim > 2 and self._parts[1] is None
+        is_open = self.spectral and not any(self.domain.periodic)
+        return is_open and self.domain.ndim > 2 and self._parts[1] is None
 
     @property
     def advice(self) -> str:
-        if not self.spectral or all(self.grid.periodic):
+        if not self.spectral or all(self.domain.periodic):
             return ""
         return (
             "The table has edges or peaks that are sharp for a grid of this extent. Smooth them, "
@@ -202,7 +205,7 @@ class SpectrumTable(Table):
         )
 
     def at_rest(self, space: Grid) -> Model:
-        return replace(self, grid=space, velocity=None, whole=True)
+        return replace(self, domain=space, velocity=None, whole=True)
 
     @cached_property
     def _curve(self) -> Curve:
@@ -259,7 +262,7 @@ class SpectrumTable(Table):
 
     @cached_property
     def _diagonal(self) -> float:
-        return self._longest_lag(np.multiply(self.grid.shape, self.grid.spacing))
+        return self._longest_lag(np.multiply(self.grid.shape, self.domain.spacing))
 
     @cached_property
     def _whole(self) -> bessel.Radial:

@@ -24,12 +24,12 @@ class White(Model):
         return np.asarray(math.prod(lag == 0 for lag in lags), float)
 
     def spectrum(self, wavenumbers: Sequence[Array]) -> Array:
-        density = math.prod(dx / (2 * math.pi) for dx in self.grid.spacing)
+        density = math.prod(dx / (2 * math.pi) for dx in self.domain.spacing)
         return np.full([len(k) for k in wavenumbers], density)
 
     def draw_waves(self, uniform: Array) -> tuple[Array, Array]:
-        turns = 2 * math.pi * (uniform[:, : self.grid.ndim] - 0.5)
-        return turns / self.grid.spacing, np.ones(len(uniform))
+        turns = 2 * math.pi * (uniform[:, : self.domain.ndim] - 0.5)
+        return turns / self.domain.spacing, np.ones(len(uniform))
 
     def waves_error(self, extent: Array) -> float:
         return 0.0

@@ -77,7 +77,7 @@ def search(
     If it cannot be met and the caller does not `insist`, the search ends sooner, with the least
     padding that comes within the tolerance of the best error.
     """
-    points = system.grid.points
+    points = system.grid.size
     limit = max(2**22, 4**system.grid.ndim * points)
     if insist and tolerance > _ROUNDING:
         limit = max(2**27, 256 * points)

@@ -204,7 +204,7 @@ def power(
                 total = kept.enter_context(executor.scratch(cuts, np.float64, "columns"))
                 executor.map(partial(_put_row_modes, partial(read, number), held), cuts.rows)
                 executor.map(partial(_put_power, held, earlier, total), cuts.columns)
-        scale = 1 / (count * grid.points**2 * math.prod(grid.wavenumber_steps(grid.shape)))
+        scale = 1 / (count * grid.size**2 * math.prod(grid.wavenumber_steps(grid.shape)))
         yield partial(_two_sided, total, grid.shape, scale)
 
 
