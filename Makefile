@@ -28,6 +28,7 @@ lint: .venv/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 test-install:
 	PYTHON=$(PYTHON) bash tests/install.sh

@@ -8,10 +8,12 @@ import math
 import statistics
 import tempfile
 import time
+from functools import partial
 
 import fieldmill
 from fieldmill import storage
-from fieldmill.execution import tasks
+from fieldmill.planning.planner import schedule_of
+from fieldmill.planning.schedules import whole
 from fieldmill.store import writing
 
 POINTS, ROUNDS = 2**25, 5
@@ -20,18 +22,19 @@ SHAPES = {"1024²": {"x": 1024, "y": 1024}, "32²": {"x": 32, "y": 32}, "1,024":
 
 def cost(shape: dict[str, int]) -> float:
     size = POINTS // math.prod(shape.values())
-    plan = fieldmill.plan(
+    spec = fieldmill.load(
         {
             "grid": {"shape": shape, "periodic": True},
             "fields": {"f": {"model": "exponential", "length": 3}},
             "ensemble": {"size": size},
         }
     )
+    job = schedule_of(spec).job
     with tempfile.TemporaryDirectory() as folder:
         place = storage.resolve(folder)
-        writing.prepare(place, plan, None)
+        writing.prepare(place, job, None)
         started = time.perf_counter()
-        tasks.fill(plan, place, False, range(size))
+        whole.fill_span(job, partial(writing.open_arrays, place, job), False, range(size))
         return (time.perf_counter() - started) / POINTS * 1e9
 
 

@@ -13,6 +13,8 @@ import numpy as np
 from scipy import fft
 
 import fieldmill
+from fieldmill.planning.planner import schedule_of
+from fieldmill.planning.schedules.base import Schedule
 from fieldmill.verification import statistical
 from fieldmill.verification.subject import Subject
 
@@ -26,8 +28,8 @@ def made(config: dict) -> dict[str, np.ndarray]:
     return {name: values.values for name, values in ensemble.items()}
 
 
-def failures(plan: fieldmill.Plan, arrays: dict[str, np.ndarray]) -> list:
-    conditioned = tuple(name for name, field in plan.spec.fields.items() if field.observations)
+def failures(plan: Schedule, arrays: dict[str, np.ndarray]) -> list:
+    conditioned = tuple(name for name, field in plan.job.spec.fields.items() if field.observations)
     checks = statistical.of_realizations(Subject(plan, conditioned=conditioned), arrays)
     return [check for check in checks if check.status == "failed"]
 
@@ -96,11 +98,11 @@ def false_alarms(seeds: range) -> None:
     alarms = refused = 0
     for seed in seeds:
         try:
-            plan = fieldmill.plan(varied(seed))
+            plan = schedule_of(fieldmill.load(varied(seed)))
         except fieldmill.ConfigError:
             refused += 1
             continue
-        if found := failures(plan, made(plan.spec)):
+        if found := failures(plan, made(plan.job.spec)):
             alarms += 1
             print(f"seed {seed}:", *found, sep="\n  ", flush=True)
     print(f"{alarms} false alarms in {len(seeds) - refused} correct ensembles")
@@ -125,7 +127,9 @@ def one_quadrant(model: str, seed: int) -> np.ndarray:
 def power(seeds: range) -> None:
     for model in ("exponential", "gaussian"):
         caught: Counter[str] = Counter()
-        plan, stretched = (fieldmill.plan(config(model, 0, y=y)) for y in (LENGTH, LENGTH * 0.75))
+        plan, stretched = (
+            schedule_of(fieldmill.load(config(model, 0, y=y))) for y in (LENGTH, LENGTH * 0.75)
+        )
         for seed in seeds:
             right = made(config(model, seed))["f"]
             cases = {

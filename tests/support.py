@@ -4,16 +4,21 @@ import hashlib
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import fieldmill
 from fieldmill import storage
+from fieldmill.planning.planner import schedule_of
+from fieldmill.store import writing
 from fieldmill_engine.covariance.models import MODELS
 from fieldmill_engine.covariance.target import Multivariate, Target
 from fieldmill_engine.domains.base import AXES
 from fieldmill_engine.domains.grid import Grid
+from fieldmill_engine.methods.base import Options, Problem
+from fieldmill_engine.methods.registry import method_of
 
 ROOT = Path(__file__).parent.parent
 FIELDMILL = [sys.executable, "-m", "fieldmill"]
@@ -49,6 +54,27 @@ def make_target(name, grid, length=None, **parameters):
 
 def make_system(*arguments, **parameters):
     return Multivariate((make_target(*arguments, **parameters),))
+
+
+def make_problem(system, dtype="float64", **options):
+    system = Multivariate((system,)) if isinstance(system, Target) else system
+    return Problem(system, Options(np.dtype(dtype), **options))
+
+
+def certify(system, recipe):
+    return method_of(recipe).certify(make_problem(system), recipe)
+
+
+def mode_variances(target, recipe):
+    return method_of(recipe).mode_variances(make_problem(target), recipe)
+
+
+def job_of(spec):
+    return schedule_of(fieldmill.load(spec)).job
+
+
+def arrays_of(job, place):
+    return partial(writing.open_arrays, place, job)
 
 
 def sample(spec):

@@ -10,6 +10,7 @@ ALLOWED = {
     *("fieldmill_engine", "finufft", "numba", "numpy", "pyfftw", "scipy"),
     *("abc", "collections", "copy", "dataclasses", "functools", "hashlib", "itertools", "math"),
     *("concurrent", "contextlib", "contextvars", "importlib", "threading", "typing", "unicodedata"),
+    *("enum", "threadpoolctl", "warnings"),
 }
 IO_CALLS = {"open", "print", "input", "load", "loadtxt", "save", "savetxt", "fromfile", "tofile"}
 
@@ -27,6 +28,18 @@ def violations(source):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("engine/**/*.py")), ids=lambda path: path.stem)
 def test_the_engine_keeps_to_arrays(path):
     assert list(violations(path.read_text("utf-8"))) == []
+
+
+def test_no_module_imports_a_private_name():
+    """Ruff finds private attributes, and import-linter holds the layers."""
+    for path in (*ROOT.glob("engine/**/*.py"), *ROOT.glob("pipeline/**/*.py")):
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        names = [a.name for node in nodes if isinstance(node, ast.ImportFrom) for a in node.names]
+        assert [name for name in names if name.startswith("_")] == [], path
+
+
+def test_the_engine_has_few_loose_modules():
+    assert len(list(ROOT.glob("engine/*/*.py"))) <= 5
 
 
 def test_the_rule_catches_what_it_forbids():

@@ -19,6 +19,10 @@ class RunError(FieldmillError, RuntimeError):
     """The work could not be finished. Chunks already written are kept."""
 
 
+class Caution(UserWarning):
+    """The work goes on, but its result may not be what was meant."""
+
+
 class Busy(StoreError):
     """Another run holds the lock."""
 

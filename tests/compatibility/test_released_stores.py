@@ -11,10 +11,12 @@ import pytest
 
 import fieldmill
 import released
-from fieldmill.realizing import conditioning, realization, values
-from fieldmill.slabs import limits
-from fieldmill_engine.methods.lattice import weights
-from fieldmill_engine.numerics import noise
+from fieldmill.building import simulations
+from fieldmill.planning import slab_limits
+from fieldmill_engine.methods.lattice.method import LatticeMethod
+from fieldmill_engine.numerics import streams
+from fieldmill_engine.steps.conditioning import solution
+from fieldmill_engine.steps.transforms import Exp
 
 with zipfile.ZipFile(released.ARCHIVE) as archive:
     PLANS = json.loads(archive.read("plans.json"))
@@ -25,7 +27,7 @@ RECIPE = ("weights", "lattice", "seam", "form", "waves")
 
 @pytest.fixture
 def store_of(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "_BEFORE_PAUSING", 1)
+    monkeypatch.setattr(slab_limits, "_BEFORE_PAUSING", 1)
 
     def unpack(name):
         with zipfile.ZipFile(released.ARCHIVE) as archive:
@@ -97,34 +99,28 @@ def test_a_store_opens_verifies_and_extends(name, store_of, run):
 
 
 def another_stream(patch):
-    stream = noise.stream
-    patch.setattr(noise, "stream", lambda seed, name: stream(seed, name.upper()))
+    stream = streams.stream
+    patch.setattr(streams, "stream", lambda seed, name: stream(seed, name.upper()))
 
 
 def another_stream_of_errors(patch):
-    stream = noise.stream
-    patch.setattr(noise, "stream", lambda seed, name: stream(seed, name.replace("/", ":")))
+    stream = streams.stream
+    patch.setattr(streams, "stream", lambda seed, name: stream(seed, name.replace("/", ":")))
 
 
 def one_weight_off(patch):
-    original = weights.Passes.weights
+    original = LatticeMethod.factor
 
-    def changed(passes):
-        found = original(passes)
-        found.flat[1] *= 1.01
-        return found
+    def changed(*arguments):
+        factor = original(*arguments)
+        factor[0, 0].flat[1] *= 1.005
+        return factor
 
-    patch.setattr(weights.Passes, "weights", changed)
+    patch.setattr(LatticeMethod, "factor", changed)
 
 
 def exp_before_the_trend(patch):
-    original = values.Values.deliver
-
-    def swapped(stages, block, window=()):
-        offset = stages._offset(window)
-        block[...] = original(stages, block, window) / np.exp(offset) + offset
-
-    patch.setattr(values.Values, "deliver", swapped)
+    patch.setattr(Exp, "centred", True)
 
 
 @pytest.mark.parametrize(
@@ -141,8 +137,8 @@ def test_the_known_answers_notice_a_change_on_any_machine(change, name, store_of
     expected = fieldmill.open(store_of(name))
 
     def made():
-        monkeypatch.setattr(realization, "_cache", {})
-        monkeypatch.setattr(conditioning, "_cache", {})
+        monkeypatch.setattr(simulations, "_cache", {})
+        monkeypatch.setattr(solution, "_cache", {})
         return fieldmill.generate(config).compute(scheduler="synchronous")
 
     assert_same(made(), expected, exact=False)

@@ -69,7 +69,7 @@ def test_waiting_for_workers_ends_and_a_small_worker_is_refused(dask, job):
 
 def test_a_worker_with_another_fieldmill_is_refused(dask, job, tmp_path):
     other = shutil.copytree(Path(fieldmill.__file__).parent, tmp_path / "other/fieldmill")
-    with (other / "running/tasks.py").open("a") as file:
+    with (other / "execution/runner.py").open("a") as file:
         file.write("# Another commit.\n")
     path = os.pathsep.join([str(other.parent), *filter(None, [os.getenv("PYTHONPATH")])])
     dask.scheduler()

@@ -15,11 +15,12 @@ import xarray as xr
 
 import fieldmill
 from fieldmill import StoreError, storage
-from fieldmill.execution import cluster, tasks
+from fieldmill.execution import cluster
+from fieldmill.planning.schedules import whole
 from fieldmill.storage.local import LocalPath
 from fieldmill.store import state, writing
 from jobs import SIZE, SPEC, await_rows, ends, gone, rows, started, workers_of
-from support import command, contents, stamps, wait_for
+from support import arrays_of, command, contents, job_of, stamps, wait_for
 
 
 @pytest.fixture
@@ -141,15 +142,23 @@ def test_an_interrupt_during_start_up_is_as_clean(job):
 
 
 def test_every_task_runs_twice_at_once(job_store, undisturbed):
-    plan, place = fieldmill.plan(SPEC), storage.resolve(job_store)
-    writing.prepare(place, plan, None)
+    job, place = job_of(SPEC), storage.resolve(job_store)
+    writing.prepare(place, job, None)
     with cluster.local(2) as client:
-        for span in plan._layout.spans():
-            twins = [
-                client.submit(tasks.fill, plan, place, False, span, pure=False, workers=[worker])
+        for span in job.layout.spans():
+            both = [
+                client.submit(
+                    whole.fill_span,
+                    job,
+                    arrays_of(job, place),
+                    False,
+                    span,
+                    pure=False,
+                    workers=[worker],
+                )
                 for worker in client.nthreads()
             ]
-            first, second = (dict(each.results()) for each in client.gather(twins))
+            first, second = (dict(each.results()) for each in client.gather(both))
             np.testing.assert_equal(first, second)
         before = stamps(job_store / "f/c")
         fieldmill.run(SPEC, job_store, client=client, progress=False)

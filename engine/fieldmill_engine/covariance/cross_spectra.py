@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fieldmill_engine.covariance import folding
+from fieldmill_engine.covariance import circulant, folding
 from fieldmill_engine.covariance.folding import Symmetry
 from fieldmill_engine.covariance.models.spectral import Spectral
 from fieldmill_engine.covariance.tabulation import Tabulation
@@ -17,7 +17,6 @@ from fieldmill_engine.covariance.target import Multivariate, Pair, Target
 from fieldmill_engine.domains.base import WAVENUMBER_NAMES
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.errors import ModelError
-from fieldmill_engine.methods.lattice import weights
 from fieldmill_engine.numerics.arrays import Array, Shape, outer, whole
 
 Matrix = Callable[[Sequence[Array]], Array]
@@ -90,10 +89,11 @@ class Coherent:
         """Otherwise the coherence joins the two spectra as the grid has them, aliasing included."""
 
         def cross_weights(lattice: Shape) -> Array:
-            recipe = weights.Recipe("embedding", lattice, "blend")
-            product = math.prod(
-                weights.mode_variances(t, recipe) for t in (self.first, self.second)
+            own = (
+                circulant.eigenvalues(t, lattice, "blend", True) for t in (self.first, self.second)
             )
+            shape = self.grid.mode_shape(lattice)
+            product = math.prod(folding.unfold(np.maximum(w.real, 0), shape) for w in own)
             symmetry = Symmetry(even=not self.grid.complex)
             return folding.at_modes(self.coherence, self.grid, lattice, symmetry) * np.sqrt(product)
 

@@ -14,7 +14,7 @@ from fieldmill_engine.covariance.models import Model
 from fieldmill_engine.covariance.models.spectral import Spectral
 from fieldmill_engine.covariance.target import Multivariate, Pair, Target
 from fieldmill_engine.domains.grid import Grid
-from fieldmill_engine.errors import ModelError
+from fieldmill_engine.errors import ModelError, NoDensity
 from fieldmill_engine.numerics import bessel
 from fieldmill_engine.numerics.arrays import Array, outer
 from fieldmill_engine.numerics.shells import directions
@@ -60,7 +60,14 @@ class Projected(Tensor):
         above = sum(k[n] ** 2 for n in range(d) if n != i) if i == j else -k[i] * k[j]
         uniform = np.full(squares.shape, float(i == j))  # A uniform flow has no divergence.
         shares = np.divide(above * (d / (d - 1)), squares, out=uniform, where=squares > 0)
-        return self.scalar.spectrum(wavenumbers) * shares
+        try:
+            return self.scalar.spectrum(wavenumbers) * shares
+        except NoDensity:
+            frozen = "a frozen drift has none. Give it a `decay`"
+            cause = frozen if self.scalar.motion else f"{self.scalar.name} has none. Change `model`"
+            raise ModelError(
+                f"`divergence_free` projects a spectral density, and {cause}"
+            ) from None
 
     def mirrored(self, pair: Pair) -> bool:
         return pair[0] == pair[1] and self.scalar.mirrored

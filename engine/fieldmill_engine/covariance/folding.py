@@ -49,6 +49,10 @@ def corner(lattice: Shape) -> Shape:
     return tuple(m // 2 + 1 for m in lattice)
 
 
+def held_shape(grid: Grid, lattice: Shape, mirrored: bool) -> Shape:
+    return corner(lattice) if mirrored else grid.mode_shape(lattice)
+
+
 def unfold(values: Array, shape: Shape, box: Box | None = None) -> Array:
     """A box of the array of `shape` that `values` stands for: by its corner, on shorter axes."""
     box = box or whole(shape)

@@ -38,7 +38,7 @@ class Law(ABC):
         return float(low), float(high)
 
     @property
-    def tied(self) -> bool:
+    def has_atoms(self) -> bool:
         """Whether single values have a probability of their own, so that scores are lost."""
         return False
 
@@ -123,7 +123,7 @@ class Tabulated(Law):
         return np.where(last > first, middle, np.interp(values, self.table, _SCORES))
 
     @property
-    def tied(self) -> bool:
+    def has_atoms(self) -> bool:
         return self.from_data
 
 
@@ -169,7 +169,7 @@ def noisy_score(law: Law, value: float, error_variance: float) -> tuple[float, f
     """
     size = math.sqrt(error_variance)
     low, middle, high = law.scores(value + size * np.array([-8.0, 0.0, 8.0]))
-    if high - low < 1e-6 and not law.tied:
+    if high - low < 1e-6 and not law.has_atoms:
         return float(middle), float((high - low) / 16) ** 2
     nodes = np.union1d(np.linspace(low, high, 513), _SCORES[::16])
     logs = -0.5 * (((law.values(nodes) - value) / size) ** 2 + nodes * nodes)
@@ -178,15 +178,3 @@ def noisy_score(law: Law, value: float, error_variance: float) -> tuple[float, f
     # A datum cannot widen a normal law. One that would is kept as a weak one that moves it.
     variance = min(np.average((nodes - mean) ** 2, weights=shares), 1 - 1e-4)
     return float(mean / (1 - variance)), float(variance / (1 - variance))
-
-
-def zinn_harvey(scores: Array) -> Array:
-    """Standard normal again, and highest on the connected contours where the scores were zero."""
-    shares = special.erfc(np.abs(scores) / math.sqrt(2))
-    return np.asarray(np.clip(special.ndtri(shares), -REACH, REACH))
-
-
-def facies(scores: Array, proportions: Array, codes: Array) -> Array:
-    """The code of each score's class. Classes ascend, and have these shares of the probability."""
-    thresholds = special.ndtri(np.cumsum(proportions[:-1]) / proportions.sum())
-    return np.asarray(codes[np.searchsorted(thresholds, scores)])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy import fft
@@ -44,7 +45,7 @@ class Tabulation:
                 break
             held = earlier.values.nbytes if earlier else 0
             memory_budget.reserve(TABLE, held + _peak_bytes(grid, lattice, mirrored))
-            self._table = _transformed(grid, lattice, weights(lattice), mirrored)
+            self._table = LatticeCovariance.of(grid, lattice, weights(lattice), mirrored)
             if all(grid.periodic):
                 break
             if earlier is not None:
@@ -65,22 +66,26 @@ class Tabulation:
 
 
 @dataclass(frozen=True)
-class _Table:
+class LatticeCovariance:
+    """The periodic covariance that weights on a lattice have, at any whole lags."""
+
     lattice: Shape
     values: Array
     mirrored: bool
 
+    @classmethod
+    def of(cls, grid: Grid, lattice: Shape, weights: Array, mirrored: bool) -> Self:
+        if mirrored:
+            return cls(lattice, folding.cosine(weights.real, lattice, range(grid.ndim)), True)
+        inverse = fft.ifftn if grid.complex else fft.irfftn
+        return cls(lattice, inverse(weights, lattice, norm="forward"), False)
+
     def __call__(self, lags: Sequence[Array]) -> Array:
         pairs = zip(lags, self.lattice, strict=True)
-        index = (np.minimum(j % m, -j % m) if self.mirrored else j % m for j, m in pairs)
+        index = [np.minimum(j % m, -j % m) if self.mirrored else j % m for j, m in pairs]
+        if all((np.diff(j) == 1).all() for j in index):  # A slice is many times faster.
+            return self.values[tuple(slice(j[0], j[-1] + 1) for j in index)]
         return self.values[np.ix_(*index)]
-
-
-def _transformed(grid: Grid, lattice: Shape, weights: Array, mirrored: bool) -> _Table:
-    if mirrored:
-        return _Table(lattice, folding.cosine(weights.real, lattice, range(grid.ndim)), True)
-    inverse = fft.ifftn if grid.complex else fft.irfftn
-    return _Table(lattice, inverse(weights, lattice, norm="forward"), False)
 
 
 def _peak_bytes(grid: Grid, lattice: Shape, mirrored: bool) -> int:

@@ -1,17 +1,18 @@
 """The covariances that fields are meant to have: sums of models, and matrices of them."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
 
+from fieldmill_engine.covariance import folding
 from fieldmill_engine.covariance.models import Model
 from fieldmill_engine.domains.base import Domain
 from fieldmill_engine.domains.grid import Grid, as_grid
 from fieldmill_engine.errors import ModelError
-from fieldmill_engine.numerics.arrays import Array
+from fieldmill_engine.numerics.arrays import Array, whole
 
 Pair = tuple[int, int]
 
@@ -85,21 +86,20 @@ class Target:
     def spectrum(self, wavenumbers: Sequence[Array]) -> Array:
         return np.asarray(sum(factor * model.spectrum(wavenumbers) for model, factor in self.terms))
 
-    def variance_beyond_nyquist(self) -> float:
-        return sum(factor * model.variance_beyond_nyquist() for model, factor in self.terms)
-
-    def table_facts(self) -> dict[str, float]:
-        """Of the terms that are made from data, as the data has them: before any scaling."""
-        found = [facts for model, _ in self.terms if (facts := model.table_facts())]
-        if len(found) < 2:
-            return found[0] if found else {}
-        keys = ("table_variance", "resolved_variance")
-        return {key: sum(facts[key] for facts in found) for key in keys}
+    def facts(self) -> dict[str, float]:
+        """For its certificate. Those of tables are as the data has them: before any scaling."""
+        tables = [facts for model, _ in self.terms if (facts := model.table_facts())]
+        found = dict(tables[0]) if tables else {}
+        if tables[1:]:
+            found = {k: sum(t[k] for t in tables) for k in ("table_variance", "resolved_variance")}
+        beyond = sum(factor * model.variance_beyond_nyquist() for model, factor in self.terms)
+        known = self.spectral and not math.isnan(beyond)
+        return found | {"variance_beyond_nyquist": beyond} if known else found
 
 
 @dataclass(frozen=True)
 class Multivariate:
-    """Fields that are made together. One field alone is a system of one.
+    """The covariance matrix of cross-correlated fields. One field alone is a system of one.
 
     `crosses` holds R_jk for j > k, where it is not zero. `reach` is the longest shift between two
     of the fields on each axis, in grid steps. Fields that are `constrained` obey a linear equation
@@ -116,12 +116,20 @@ class Multivariate:
         return all(entry.mirrored for entry in self.entries.values())
 
     @property
+    def models(self) -> list[Model]:
+        return [model for target in self.targets for model, _ in target.terms]
+
+    @property
+    def singular(self) -> bool:
+        return any(model.singular for model in self.models)
+
+    @property
     def sharp(self) -> bool:
-        return all(model.sharp for target in self.targets for model, _ in target.terms)
+        return all(model.sharp for model in self.models)
 
     @property
     def advice(self) -> str:
-        return next((m.advice for target in self.targets for m, _ in target.terms if m.advice), "")
+        return next((model.advice for model in self.models if model.advice), "")
 
     @property
     def domain(self) -> Domain:
@@ -138,6 +146,13 @@ class Multivariate:
     @property
     def entries(self) -> dict[Pair, Entry]:
         return {(j, j): target for j, target in enumerate(self.targets)} | dict(self.crosses)
+
+    def pieces(self, j: int, k: int) -> Iterator[list[Array]]:
+        """Every lag of the grid that symmetry leaves to look at for a pair, a few at a time."""
+        counts, symmetry = self.grid.lags_spanned, folding.Symmetry(j == k, self.mirrored)
+        lattice = tuple(2 * n for n in counts)
+        box = whole(counts if self.mirrored else lattice)
+        return (lags for _, lags in folding.pieces(self.grid, lattice, counts, symmetry, box))
 
     def scale(self, j: int, k: int) -> float:
         return math.sqrt(self.targets[j].variance * self.targets[k].variance)

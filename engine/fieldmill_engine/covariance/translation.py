@@ -1,24 +1,20 @@
-"""The Gaussian fields that lie under fields with other laws, and the certificate of the result.
+"""Translation fields (Grigoriu, 1998): the Gaussian fields that lie under fields with other laws.
 
 Each value is a function of a normal score, so each correlation is a function of the scores'.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from scipy import fft, special
 
-from fieldmill_engine.covariance import folding
-from fieldmill_engine.covariance.folding import Symmetry
 from fieldmill_engine.covariance.laws import Law, Normal
 from fieldmill_engine.covariance.models import Model
 from fieldmill_engine.covariance.target import Entry, Multivariate, Pair, Target
-from fieldmill_engine.methods.lattice import weights
-from fieldmill_engine.methods.lattice.weights import Factor, Recipe
-from fieldmill_engine.numerics.arrays import Array, Box, Shape, half_shape, real_planes, whole
+from fieldmill_engine.numerics.arrays import Array
 
 _RADII, _LONGEST, _ANGLES, _STEPS = 512, 14.0, 2048, 2**16
 _UNDERNEATH = -np.cos(np.linspace(0, math.pi, _STEPS + 1))
@@ -127,61 +123,23 @@ class Translation:
         first, second = self.laws[j], self.laws[k]
         return correlation_map(first or _NORMAL, second or _NORMAL) if first or second else None
 
-    def factorize(self, recipe: Recipe) -> Factor:
-        """With exactly unit variance under each law, so that clipped weights do not distort it."""
-        factor = weights.factorize(self.gaussian, recipe)
-        for j, law in enumerate(self.laws):
-            if law:
-                row = [factor[j, k] for k in range(j + 1)]
-                size = math.sqrt(sum(_total(np.abs(each) ** 2, recipe.lattice) for each in row))
-                for each in row:
-                    each /= size
-        return factor
-
-    def mode_variances(self, j: int, recipe: Recipe) -> Array:
-        """The weights of a field with a law, scaled as `factorize` scales them."""
-        power = weights.mode_variances(self.gaussian.targets[j], recipe)
-        return power / _total(power, recipe.lattice)
-
-    def covariance_error(self, lattice: Shape, factor: Factor) -> float:
-        """The largest gap between the values' correlation and the target's, over pairs and lags."""
-        system, gaps = self.delivered, []
-        for j, k in factor:
-            product = sum(factor[j, m] * factor[k, m].conj() for m in range(k + 1))
-            made = fft.irfftn(_unfolded(np.asarray(product), lattice), lattice, norm="forward")
-            made /= self._scale(j, k)
-            entry, mapping = system.entries.get((j, k)), self.mapping(j, k)
-            unsure = (entry.uncertainty if entry else 0) / system.scale(j, k)
-            unsure += mapping.uncertainty if mapping else 0
-            for place, wanted in self._correlations(j, k, lattice):
-                values = mapping.delivered(made[place]) if mapping else made[place]
-                gaps.append(np.abs(values - wanted).max() + unsure)
-        return float(np.max(gaps))
-
-    def peak_bytes(self, lattice: Shape) -> int:
-        """An upper bound for `covariance_error` and its factor."""
-        return (32 + 8 * len(self.laws) ** 2) * 2 * math.prod(half_shape(lattice))
+    def forward(self, j: int, k: int, gaussian: Array) -> Array:
+        """The covariance of the values, from that of the Gaussian fields."""
+        mapping, scale = self.mapping(j, k), self.delivered.scale(j, k)
+        return scale * mapping.delivered(gaussian / self._scale(j, k)) if mapping else gaussian
 
     def out_of_reach(self, tolerance: float) -> tuple[Pair, float, float] | None:
         """A pair with a correlation that no two values of their laws have: it, and the limit."""
-        lattice = tuple(2 * n for n in self.delivered.grid.shape)
-        for j, k in self.delivered.entries:
+        system = self.delivered
+        for (j, k), entry in system.entries.items():
             if mapping := self.mapping(j, k):
-                pieces = self._correlations(j, k, lattice)
-                ends = np.array([(each.min(), each.max()) for _, each in pieces])
+                pieces = (entry.covariance(lags).real for lags in system.pieces(j, k))
+                ends = np.array([(each.min(), each.max()) for each in pieces]) / system.scale(j, k)
                 for wanted in (float(ends.min()), float(ends.max())):
                     limit = float(np.clip(wanted, *mapping.limits))
                     if abs(wanted - limit) > tolerance:
                         return (j, k), wanted, limit
         return None
-
-    def _correlations(self, j: int, k: int, lattice: Shape) -> Iterator[tuple[Box, Array]]:
-        """The target's at the grid's lags, in pieces, each with its place on the lattice."""
-        system, grid = self.delivered, self.delivered.grid
-        entry, symmetry = system.entries.get((j, k)), Symmetry(j == k, system.mirrored)
-        box = whole(folding.corner(lattice) if system.mirrored else lattice)
-        for place, lags in folding.pieces(grid, lattice, grid.lags_spanned, symmetry, box):
-            yield place, entry.covariance(lags).real / system.scale(j, k) if entry else np.zeros(1)
 
     def _scale(self, j: int, k: int) -> float:
         variances = self.delivered.variances
@@ -198,14 +156,3 @@ class Translation:
             delivered_scale=self.delivered.scale(*pair),
             scale=self._scale(*pair),
         )
-
-
-def _unfolded(modes: Array, lattice: Shape) -> Array:
-    return folding.unfold(modes, half_shape(lattice))
-
-
-def _total(power: Array, lattice: Shape) -> float:
-    """The sum over a whole lattice, from the half that a real transform keeps."""
-    power = _unfolded(power, lattice)
-    columns = power.reshape(-1, power.shape[-1]).sum(axis=0)
-    return float(2 * columns.sum() - columns[list(real_planes(lattice[-1]))].sum())

@@ -1,1 +1,1 @@
-"""How Gaussian fields are made."""
+"""How Gaussian fields are made. `base` says what a method is, and `registry` lists them."""

@@ -1,137 +1,95 @@
-"""Ground motion and wind at a modest number of places, by a Cholesky factor at each frequency.
+"""Ground motion and wind at a modest number of places, as one multivariate process in time.
 
-Toward ω = 0 such a field is coherent over any distance, so a spatial lattice would have to be many
-times the grid. Here each place is a variable of one series in time, and only time is padded.
+Deodatis, J. Eng. Mech. 122 (1996); Veers, SAND88-0152 (1988). Toward ω = 0 such a field is coherent
+over any distance, so a spatial lattice would have to be many times the grid. Here each place is a
+variable, their matrix is factored at each frequency, and only time is padded.
 """
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft
 
 from fieldmill_engine.covariance.models.records import Record
-from fieldmill_engine.covariance.target import Target
-from fieldmill_engine.numerics.arrays import Array, fast_size, real_planes
-from fieldmill_engine.numerics.jit import kernel
-from fieldmill_engine.numerics.noise import Noise
+from fieldmill_engine.methods.base import (
+    Certified,
+    Covariances,
+    Linear,
+    Outline,
+    Problem,
+    Recipe,
+    Sampler,
+)
+from fieldmill_engine.numerics.arrays import (
+    Array,
+    fast_size,
+)
+from fieldmill_engine.numerics.memory_budget import Footprint
 
 _MOST_PLACES = 1024
 _MOST_ENTRIES = 2**28
-_JITTER = 1e-10  # This share of the power is incoherent, which makes every matrix definite.
 
 
-def applies(target: Target) -> bool:
-    grid = target.grid
-    places = math.prod(grid.shape[1:])
-    return (
-        len(target.terms) == 1
-        and isinstance(target.terms[0][0], Record)
-        and grid.ndim > 1
-        and not (grid.complex or any(grid.periodic[1:]))
-        and places <= _MOST_PLACES
-        and places**2 * grid.shape[0] <= _MOST_ENTRIES
-    )
+class Stations(Linear):
+    name = "stations"
+    is_form = special = True
+
+    def applies(self, problem: Problem) -> bool:
+        domain, (model, *others) = problem.system.domain, problem.system.models
+        places = math.prod(domain.shape[1:])
+        return (
+            problem.options.weights == "auto"
+            and isinstance(model, Record)
+            and domain.ndim > 1
+            and not (
+                others or problem.options.lattice or domain.complex or any(domain.periodic[1:])
+            )
+            and places <= _MOST_PLACES
+            and places**2 * domain.shape[0] <= _MOST_ENTRIES
+        )
+
+    def search(self, problem: Problem, tolerance: float, insist: bool) -> Certified:
+        record, (size, *places) = _record(problem)[0], problem.system.grid.shape
+        if not record.grid.periodic[0]:
+            size = fast_size(size)
+            while size < record.frequencies and _wrapping_error(record, size) > tolerance:
+                size = fast_size(math.ceil(1.2 * size))
+        return self.certify(problem, Recipe("sampled", (size, *places), form=self.name))
+
+    def covariances(self, problem: Problem, recipe: Recipe) -> Covariances:
+        record, scale = _record(problem)
+        yield (0, 0), lambda lags: scale * record.transform(lags, recipe.lattice[0])
+
+    def certify(self, problem: Problem, recipe: Recipe) -> Certified:
+        """The error from wrapping in time, plus the most that the factors' residuals can add."""
+        from fieldmill_engine.methods.station_sampler import factors  # It needs Numba.
+
+        (record, scale), size = _record(problem), recipe.lattice[0]
+        gaps = (
+            2 * p * np.abs(u.T @ u - gamma).max() for p, gamma, u in factors(record, scale, size)
+        )
+        error = _wrapping_error(record, size) + float(sum(gaps)) / problem.target.variance
+        return Certified(recipe, error)
+
+    def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:
+        size, places = recipe.lattice[0], math.prod(recipe.lattice[1:])
+        series = size * places * outline.dtype.itemsize  # There is a real matrix at each frequency.
+        return Footprint(series * (places // 2 + 2), 48 * (places + size) * places, 8 * series)
+
+    def sampler(self, problem: Problem, recipe: Recipe, streams: Sequence[Array]) -> Sampler:
+        from fieldmill_engine.methods.station_sampler import StationSampler
+
+        return StationSampler(*_record(problem), recipe.lattice[0], streams[0], problem.options)
 
 
-def least_frequencies(target: Target, tolerance: float) -> int:
-    """The lattice size in time at which wrapping around costs no more than the tolerance."""
-    record, size = _record(target), target.grid.shape[0]
-    if target.grid.periodic[0]:
-        return size
-    size = fast_size(size)
-    while size < record.frequencies and _wrapping_error(target, size) > tolerance:
-        size = fast_size(math.ceil(1.2 * size))
-    return size
-
-
-def covariance_error(target: Target, size: int) -> float:
-    """The error from wrapping in time, plus the most that the factors' residuals can add."""
-    residuals = (2 * p * np.abs(u.T @ u - gamma).max() for p, gamma, u in _factors(target, size))
-    return _wrapping_error(target, size) + float(sum(residuals)) / target.variance
-
-
-def _wrapping_error(target: Target, size: int) -> float:
-    record = _record(target)
-    lags = [np.arange(1 - count, count) for count in target.grid.lags_spanned]
+def _wrapping_error(record: Record, size: int) -> float:
+    lags = [np.arange(1 - count, count) for count in record.grid.lags_spanned]
     lags[-1] = lags[-1][lags[-1] >= 0]  # Q is even.
     gap = np.abs(record.transform(lags, size) - record.covariance(lags)).max()
     return float(gap + record.uncertainty) / record.variance
 
 
-def _record(target: Target) -> Record:
-    ((record, _),) = target.terms
+def _record(problem: Problem) -> tuple[Record, float]:
+    ((record, scale),) = problem.target.terms
     assert isinstance(record, Record)
-    return record
-
-
-def _factors(target: Target, size: int) -> Iterator[tuple[float, Array, Array]]:
-    """For each frequency from zero up: its weight, the coherency matrix, and U with UᵀU that."""
-    record, shape = _record(target), target.grid.shape[1:]
-    distances, _ = record.separations([np.arange(n) for n in shape])
-    places = np.indices(shape).reshape(len(shape), -1)
-    by_pair = np.ravel_multi_index(tuple(np.abs(places[:, :, None] - places[:, None])), shape)
-    omega, power = record.power(size)
-    for frequency, weight in zip(omega, power * target.terms[0][1], strict=True):
-        gamma = record.gamma(distances * frequency)[by_pair]
-        upper = np.triu(np.where(gamma > 1e-30, gamma, 0)) * (1 - _JITTER)
-        np.fill_diagonal(upper, 1)
-        _cholesky(upper)
-        upper[np.abs(upper) < 1e-20] = 0  # Subnormal numbers are slow.
-        yield weight, gamma, upper
-
-
-class StationSampler:
-    """Makes realizations of one real field of zero mean. Threads may share it."""
-
-    def __init__(
-        self, target: Target, size: int, stream: Array, *, dtype: np.dtype[Any], fixed: bool
-    ) -> None:
-        self._shape, self._size, self._stream, self._dtype = target.grid.shape, size, stream, dtype
-        record, count = _record(target), size // 2 + 1
-        _, delays = record.separations([np.arange(n) for n in self._shape[1:]])
-        self._factors = np.empty((count, len(delays), len(delays)), dtype)
-        weights = np.empty(count)
-        for m, (weight, _, upper) in enumerate(_factors(target, size)):
-            weights[m], self._factors[m] = weight, upper
-        # The real transform keeps only the real part of these modes, which is half their power.
-        weights[list(real_planes(size))] *= 2
-        passage = np.exp(-1j * record.power(size)[0][:, None] * delays)
-        self._amplitudes = (np.sqrt(weights)[:, None] * passage).astype(np.result_type(dtype, 1j))
-        self._noise = Noise((len(delays), size), None, self._amplitudes.dtype, fixed)
-
-    def realize(self, start: int, stop: int) -> list[Array]:
-        out = np.empty((stop - start, *self._shape), self._dtype)
-        draws = np.empty((1, *self._noise.shape), self._amplitudes.dtype)
-        for number, record in enumerate(out, start):
-            self._noise.draw(self._stream, number, draws)
-            mixed = np.zeros((2, *self._amplitudes.shape), self._dtype)
-            _mix(mixed, self._factors, draws[0])
-            modes = (mixed[0] + 1j * mixed[1]) * self._amplitudes
-            values = fft.irfft(modes, self._size, axis=0, norm="forward")
-            record[...] = values[: len(record)].reshape(record.shape)
-        return [out]
-
-
-@kernel
-def _cholesky(upper: Any) -> None:
-    """In place. LAPACK's rounding changes with its number of threads, and so would the fields."""
-    for j in range(len(upper)):
-        row = upper[j, j:]
-        for k in range(j):
-            earlier, share = upper[k, j:], upper[k, j]
-            if abs(share) > 1e-100:
-                for m in range(len(row)):
-                    row[m] -= share * earlier[m]
-        row /= np.sqrt(row[0])
-
-
-@kernel
-def _mix(out: Any, factors: Any, draws: Any) -> None:
-    for m in range(len(factors)):
-        for k in range(len(draws)):
-            row, real, imag, z = factors[m, k, k:], out[0, m, k:], out[1, m, k:], draws[k, m]
-            for j in range(len(row)):
-                real[j] += row[j] * z.real
-                imag[j] += row[j] * z.imag
+    return record, scale

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from fieldmill_engine.covariance.target import Target
-from fieldmill_engine.methods import random_waves
-from fieldmill_engine.numerics import noise, nufft
+from fieldmill_engine.methods.base import Options
+from fieldmill_engine.numerics import noise, nufft, streams
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.numerics.jit import kernel
 
 _TILE = 512
+_UNIFORMS = 7  # Per wave: six for its model, and one that picks the model from a sum.
 
 # Rough costs in nanoseconds. They decide how a sum is split, which affects only its rounding.
 _PER_WAVE_AND_POINT = 0.7
@@ -22,17 +23,9 @@ _PER_INTERPOLATION = (60, 150, 700)
 class WaveSampler:
     """Makes realizations of one field of zero mean. Threads may share it."""
 
-    def __init__(
-        self,
-        target: Target,
-        count: int,
-        stream: Array,
-        *,
-        dtype: np.dtype[Any],
-        fixed: bool,
-    ) -> None:
-        self._target, self._count, self._stream = target, count, stream
-        self._dtype, self._fixed = dtype, fixed
+    def __init__(self, target: Target, count: int, stream: Array, options: Options) -> None:
+        self._target, self._count, self._stream, dtype = target, count, stream, options.dtype
+        self._dtype, self._fixed = dtype, options.fixed
         self._real = np.finfo(dtype).dtype
         self._accuracy = nufft.accuracy_for(dtype)
         domain = target.domain
@@ -57,8 +50,8 @@ class WaveSampler:
 
     def draw(self, number: int) -> tuple[Array, Array]:
         """The wave vectors of a realization, and their complex amplitudes at position zero."""
-        uniform = noise.uniform(self._stream, number, self._count, random_waves.UNIFORMS + 2)
-        vectors, power = random_waves.draw(self._target, uniform)
+        uniform = noise.uniform(self._stream, number, self._count, _UNIFORMS + 2)
+        vectors, power = _draw(self._target, uniform)
         if not self._fixed:
             power *= -np.log(uniform[:, -2])
         return vectors, np.sqrt(power) * np.exp(2j * math.pi * uniform[:, -1])
@@ -87,8 +80,8 @@ class WaveSampler:
     def _transform_limits(self) -> Array:
         """The wavenumber on each axis up to which the transform is cheaper than the direct sum."""
         ndim, points = self._points.shape
-        pilot = noise.uniform(noise.stream(0, ""), 0, 4096, random_waves.UNIFORMS)
-        sizes = np.abs(random_waves.draw(self._target, pilot)[0])
+        pilot = noise.uniform(streams.stream(0, ""), 0, 4096, _UNIFORMS)
+        sizes = np.abs(_draw(self._target, pilot)[0])
         direct = _PER_WAVE_AND_POINT * self._count * points
         options = [(direct, np.zeros(ndim))]
         for limits in 1.05 * np.quantile(sizes, 1 - 0.7 ** np.arange(1, 24), axis=0):
@@ -98,6 +91,19 @@ class WaveSampler:
             if cells < 2**22:
                 options.append((cost + 1e6, limits))
         return min(options, key=lambda option: option[0])[1]
+
+
+def _draw(target: Target, uniform: Array) -> tuple[Array, Array]:
+    """A wave vector and its variance for each row of uniform numbers."""
+    shares = np.array([factor * model.variance for model, factor in target.terms]) / target.variance
+    terms = np.searchsorted(shares.cumsum()[:-1], uniform[:, 6])
+    waves, power = np.empty((len(uniform), target.domain.ndim)), np.empty(len(uniform))
+    for index, (model, factor) in enumerate(target.terms):
+        rows = terms == index
+        if rows.any():
+            waves[rows], variances = model.draw_waves(uniform[rows, :6])
+            power[rows] = variances * factor / shares[index]
+    return waves, power / len(uniform)
 
 
 @kernel

@@ -4,15 +4,64 @@ B. Zondek, Numerical Simulation of Stochastic Processes, NWL TR-2614 (1971).
 """
 
 import math
+from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
-from fieldmill_engine.covariance.target import Entry, Target
+from fieldmill_engine.covariance import folding
+from fieldmill_engine.covariance.target import Entry, Multivariate, Target
 from fieldmill_engine.domains.grid import Grid
+from fieldmill_engine.features import Feature
+from fieldmill_engine.methods.base import (
+    Certified,
+    Method,
+    Outline,
+    Problem,
+    Recipe,
+)
+from fieldmill_engine.methods.lattice import memory, padding, weights
+from fieldmill_engine.methods.spectral_representation import SampledSpectrum
 from fieldmill_engine.numerics import bessel
-from fieldmill_engine.numerics.arrays import Array, Shape, half_shape, outer
+from fieldmill_engine.numerics.arrays import (
+    Array,
+    Shape,
+    half_shape,
+    outer,
+    whole,
+)
+from fieldmill_engine.numerics.memory_budget import Footprint
 
 _NODES = 2**23  # In all, unless that would leave a cell with under two on each axis.
+
+
+class IntegratedSpectrum(SampledSpectrum):
+    name = "integrated"
+    lacks: ClassVar = {**SampledSpectrum.lacks, Feature.SLABS: Method.lacks[Feature.SLABS]}
+
+    def applies(self, problem: Problem) -> bool:
+        return problem.options.weights == self.name
+
+    def weights(self, recipe: Recipe, entry: Entry, own: bool) -> Array:
+        shape = folding.held_shape(entry.grid, recipe.lattice, entry.mirrored)
+        return weights.finite(cell_integrals(entry, recipe.lattice)[whole(shape)])
+
+    def grown(self, system: Multivariate, tried: Sequence[Certified]) -> Shape:
+        """Its error falls with the cell's size, long after the covariance has died out."""
+        if len(tried) < 3 or tried[-1].error < 0.9 * tried[-3].error:
+            open_axes = [not wraps for wraps in system.grid.periodic]
+            return padding.lengthened(tried[-1].recipe.lattice, open_axes)
+        return super().grown(system, tried)
+
+    def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:
+        cells = (16 if outline.fields > 1 else 8) * math.prod(recipe.lattice)
+        return memory.footprint(outline, recipe, cells)
+
+    def facts(self, target: Target, recipe: Recipe) -> dict[str, float]:
+        return {
+            "discretization_bound": discretization_bound(target.grid, recipe.lattice),
+            "truncated_power": truncated_power(target, recipe.lattice),
+        }
 
 
 def cell_integrals(entry: Entry, lattice: Shape) -> Array:

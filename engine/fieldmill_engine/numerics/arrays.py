@@ -1,7 +1,7 @@
 """Shapes, blocks of arrays, and the integer wavenumbers of an FFT."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -74,3 +74,14 @@ def block_shape(shape: Sequence[int], room: int) -> Shape:
         steps.insert(0, max(min(n, room), 1))
         room //= n
     return tuple(steps)
+
+
+def map_in_place(function: Callable[[Array], Array], block: Array) -> None:
+    """A few values at a time, in float64."""
+    flags: Any = ("external_loop", "buffered", "zerosize_ok")
+    pieces: Any
+    with np.nditer(
+        [block], flags, [["readwrite"]], [float], casting="same_kind", buffersize=2**14
+    ) as pieces:
+        for piece in pieces:
+            piece[...] = function(piece)

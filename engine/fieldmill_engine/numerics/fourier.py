@@ -3,7 +3,7 @@
 import functools
 import math
 import threading
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -11,8 +11,6 @@ from scipy import fft
 
 from fieldmill_engine.numerics.arrays import Array, Shape, outer
 from fieldmill_engine.numerics.jit import kernel
-
-Library = Literal["scipy", "fftw"]
 
 # FFTW's estimated plans for longer lines are up to twice as fast into the rows of another array,
 # while both stay in the cache.

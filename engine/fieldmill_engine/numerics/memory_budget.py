@@ -8,15 +8,33 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-TABLE = "the table of the covariance"
+MIB = 2**20
+
+TABLE = ("the table of the covariance", "set grid.periodic = true")
+"""What memory is for, and a way to need less."""
 
 
 class OverBudget(MemoryError):
-    def __init__(self, what: str, need: int, room: float) -> None:
-        super().__init__(what, need, room)
-        self.what, self.need, self.room = what, need, room
+    """Its arguments: what for, the way to need less, the bytes needed and those available."""
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """The bytes that it takes to make some fields, their values apart."""
+
+    kept: int = 0
+    """For as long as the process has the ensemble: above all, the amplitudes."""
+    preparing: int = 0
+    """More, while those are computed."""
+    working: int = 0
+    """More, while a realization is made."""
+
+    def __add__(self, other: "Footprint") -> "Footprint":
+        """They are prepared in turn, and work in turn."""
+        preparing, working = max(self.preparing, other.preparing), max(self.working, other.working)
+        return Footprint(self.kept + other.kept, preparing, working)
 
 
 @dataclass
@@ -43,10 +61,14 @@ def opened(room: float | None = None) -> Iterator[MemoryBudget]:
         _current.reset(token)
 
 
-def reserve(what: str, peak: int = 0, kept: int = 0) -> None:
+def so_far() -> MemoryBudget:
+    return replace(_current.get() or MemoryBudget())
+
+
+def reserve(purpose: tuple[str, str], peak: int = 0, kept: int = 0) -> None:
     """A step will take `peak` bytes, of which `kept` stay. Raises `OverBudget`."""
     if budget := _current.get():
         need = budget.kept + max(peak, kept)
         if need > budget.room:
-            raise OverBudget(what, need, budget.room)
+            raise OverBudget(*purpose, need, budget.room)
         budget.kept, budget.peak = budget.kept + kept, max(budget.peak, need)

@@ -3,9 +3,7 @@
 The stream is part of the stored format. docs/method.md defines it, and known-answer tests pin it.
 """
 
-import hashlib
 import math
-import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,13 +30,6 @@ _NEGATIVE, _WAVES = 2**31, 2**32 - 16
 _ROUNDS = 10
 _LANES = 16  # Counters that one turn of a vectorized loop writes.
 _TILE = 512  # Pairs of modes drawn at a time: their random bits stay in the first-level cache.
-
-
-def stream(seed: int, variable: str) -> Array:
-    """The four 32-bit words from which each realization of a variable gets its key."""
-    text = f"{seed}:{unicodedata.normalize('NFC', variable)}"
-    digest = hashlib.blake2b(text.encode(), digest_size=16, person=b"fieldmill.noise1").digest()
-    return np.frombuffer(digest, "<u4").astype(np.uint64)
 
 
 def uniform(words: Array, realization: int, rows: int, columns: int) -> Array:

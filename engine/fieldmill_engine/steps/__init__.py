@@ -1,1 +1,1 @@
-"""What becomes of the Gaussian values."""
+"""What becomes of the Gaussian values. `base` says what a step is, and `chain` orders them."""

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
+from fieldmill.building import covariances
 from fieldmill.config import loading
 from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
 from fieldmill.estimation import labels
-from fieldmill.realizing import fields
-from fieldmill.slabs import certifying
+from fieldmill.planning import workspace
 from fieldmill.wording import nearest
 from fieldmill_engine.domains.base import WAVENUMBER_NAMES
 from fieldmill_engine.domains.grid import as_grid
@@ -47,7 +47,7 @@ def describe(
         for name in (first, other or first):
             if name not in loaded.fields:
                 raise ConfigError(f"no field {name!r}. {nearest(name, loaded.fields, 'fields')}.")
-        if not fields.domain_of(loaded).regular:
+        if not covariances.domain_of(loaded).regular:
             raise ConfigError(
                 "grid.points: lags need a regular grid. Give grid.shape in its place."
             )
@@ -58,11 +58,11 @@ def describe(
 
 
 def _describe(spec: Spec, first: str, second: str) -> xr.Dataset:
-    grid = as_grid(fields.domain_of(spec))
+    grid = as_grid(covariances.domain_of(spec))
     sizes = tuple(
         n if wraps else 2 * n - 1 for n, wraps in zip(grid.shape, grid.periodic, strict=True)
     )
-    certifying.require_memory(spec, [(2, sizes)], or_slabs=False)
+    workspace.require_memory(spec, [(2, sizes)], or_slabs=False)
     lags = [np.arange(m) - m // 2 for m in sizes]
     lag_dims = ["tau" if axis == "time" else f"lag_{axis}" for axis in grid.axes]
     mode_dims = [WAVENUMBER_NAMES[axis] for axis in grid.axes]
@@ -108,8 +108,8 @@ def _describe(spec: Spec, first: str, second: str) -> xr.Dataset:
 
 
 def _covariance(spec: Spec, first: str, second: str, lags: list[Array]) -> Array:
-    names = next(group for group in fields.groups(spec) if first in group)
-    entries = fields.system_of(spec, names).entries
+    names = covariances.group_of(spec, first)
+    entries = covariances.system_of(spec, names).entries
     j, k = names.index(first), names.index(second) if second in names else -1
     if (j, k) in entries:
         return np.array(entries[j, k].covariance(lags))

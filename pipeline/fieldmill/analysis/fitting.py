@@ -241,7 +241,7 @@ def _make_runnable(result: Fit) -> None:
     if math.prod(spec.grid.shape.values()) > _MOST_PLANNED_POINTS:
         return
     try:
-        plans.make_plan(spec)
+        plans.plan(spec)
     except ConfigError:
         result["method"] = {"weights": "embedding"}  # A named method is held to no tolerance.
         try:

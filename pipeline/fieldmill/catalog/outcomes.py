@@ -21,19 +21,19 @@ class Outcome:
     reason: str = ""
     pruned: list[str] = field(default_factory=list)
     seconds: float = 0.0
-    _history: History = field(default_factory=History, repr=False)
+    history: History = field(default_factory=History, repr=False)
 
     @property
     def version(self) -> str | None:
         """The version that readers get now."""
-        return self._history.current
+        return self.history.current
 
     @property
     def passed(self) -> bool:
         return self.status not in ("busy", "failed")
 
     def to_dict(self) -> dict[str, Any]:
-        served = self._history.served
+        served = self.history.served
         return {
             "name": self.name,
             "store": self.store,
@@ -42,7 +42,7 @@ class Outcome:
             "version": self.version,
             "seed": served.seed if served else None,
             "period": served.period if served else None,
-            "versions": [each.name for each in self._history.versions],
+            "versions": [each.name for each in self.history.versions],
             "pruned": self.pruned,
             "seconds": round(self.seconds, 3),
         }
@@ -120,9 +120,9 @@ def prometheus(rebuild: Rebuild) -> str:
     gauge(
         "dataset_versions",
         "The number of versions kept.",
-        {key: len(each._history.versions) for key, each in datasets.items()},
+        {key: len(each.history.versions) for key, each in datasets.items()},
     )
-    served = {key: each._history.served for key, each in datasets.items()}
+    served = {key: each.history.served for key, each in datasets.items()}
     gauge(
         "dataset_published_timestamp_seconds",
         "When the current version was published.",

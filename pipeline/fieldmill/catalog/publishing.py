@@ -15,7 +15,7 @@ from fieldmill.config import loading
 from fieldmill.config.cluster_spec import ClusterSpec
 from fieldmill.config.spec import Spec
 from fieldmill.errors import Busy, ConfigError, RunError, StoreError
-from fieldmill.planning.plans import make_plan
+from fieldmill.planning.plans import plan
 from fieldmill.progress import log
 from fieldmill.storage import StoragePath
 from fieldmill.store import state
@@ -148,7 +148,7 @@ class Publisher:
     def _predict(self, spec: Spec, after: History, idle: bool) -> None:
         if not idle:
             with loading.naming(self.entry.config):
-                make_plan(spec)
+                plan(spec)
         doomed = self._expired(after).deleting
         self.outcome.pruned = [each.name for each in doomed if versions.is_own(self.place, each)]
 
@@ -183,8 +183,8 @@ class Publisher:
 
     def _read(self) -> None:
         self.pointer = Pointer.read(self.place)
-        self.outcome._history = self.history
+        self.outcome.history = self.history
 
     def _write(self, history: History) -> None:
         self.pointer.write(history)
-        self.outcome._history = history
+        self.outcome.history = history

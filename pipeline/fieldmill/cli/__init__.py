@@ -1,6 +1,7 @@
 """The `fieldmill` command. Each subcommand imports what it needs, so that `--help` is instant."""
 
 import sys
+import warnings
 from importlib import import_module
 
 from fieldmill.cli.options import app
@@ -14,6 +15,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):  # A log in a legacy code page must not end the run.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
         app()
     except FieldmillError as error:

@@ -28,7 +28,7 @@ def plan(source: Config, settings: Settings = None, as_json: Json = False) -> No
 
     spec = loading.read(source, settings or ())
     with loading.naming(source):
-        made = plans.make_plan(spec)
+        made = plans.plan(spec)
     print(json.dumps(made.to_dict(), indent=2) if as_json else made)
 
 

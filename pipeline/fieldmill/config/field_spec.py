@@ -1,24 +1,19 @@
-"""The config's tables for fields, their models, and the ties between them."""
+"""The config's tables for fields, their models, and the couplings that cross-correlate them."""
 
 import math
 from collections.abc import Mapping
-from functools import cache, partial
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import (
-    BaseModel,
     ConfigDict,
     Field,
-    InstanceOf,
     PlainValidator,
     ValidationInfo,
-    create_model,
     field_validator,
     model_validator,
 )
 
-from fieldmill.config import covmodel, functions, table_spec
-from fieldmill.config.content import Content
+from fieldmill.config import covmodel, functions, parameters, table_spec
 from fieldmill.config.schema import (
     Flag,
     Number,
@@ -31,7 +26,7 @@ from fieldmill.config.schema import (
 )
 from fieldmill.config.value_spec import ValueSpec
 from fieldmill.wording import nearest
-from fieldmill_engine.covariance.models import MODELS, Parameter
+from fieldmill_engine.covariance.models import MODELS
 
 SUM = "sum"
 COUPLED = "coupled"
@@ -49,6 +44,8 @@ class Component(Table):
 
     model: str
     variance: _Variance | None = None
+
+    _no_sum: ClassVar[str] = "sums do not nest. List its components among these"
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -76,6 +73,8 @@ class Component(Table):
             else:
                 data = {**data, **functions.roles_of(name, found), "model": "custom"}
             name = data["model"]
+        if name == SUM and not whole_field:
+            raise Problem("model", cls._no_sum)
         if not isinstance(name, str) or name not in names:
             raise Problem("model", f"unknown model. {nearest(name, names, 'models')}")
         if "components" in data and whole_field and name != SUM:
@@ -144,6 +143,8 @@ class Structure(Component):
     between: _Names
     matrix: list[list[Number]]
 
+    _no_sum = "the tables are added already. Give one [[coregionalization]] for each model"
+
     @model_validator(mode="after")
     def _square(self) -> Self:
         n = len(self.between)
@@ -175,10 +176,14 @@ def _matrix_function(given: object, info: ValidationInfo) -> functions.Function 
     return None if given is None else functions.find(given, config_folder(info))
 
 
+class _Scalar(Component):
+    _no_sum = "a flow is projected from one model. Give one, or a `table` of the summed spectrum"
+
+
 class CrossSpectrumSpec(Table):
     between: _Names
     function: Annotated[Any, PlainValidator(_matrix_function)] = None
-    divergence_free: Component | None = None
+    divergence_free: _Scalar | None = None
     mann: MannSpec | None = None
 
     @model_validator(mode="after")
@@ -211,42 +216,4 @@ def _check_parameters(model: str, given: dict[str, Any], info: ValidationInfo) -
         context["length_axes"] = axes if timed else axes[1:]
         if "decay" in declared and not axes[1:]:
             raise Problem("velocity" if "velocity" in given else "decay", "needs a spatial axis")
-    return dict(_parameter_table(model).model_validate(given, context=context))
-
-
-@cache
-def _parameter_table(model: str) -> type[BaseModel]:
-    """The schema of a model's own keys."""
-    keys: dict[str, Any] = {}
-    for name, parameter in MODELS[model].parameters().items():
-        kind = _annotation(name, parameter)
-        if parameter.default is None:
-            kind = kind | None
-        keys[name] = (kind, ... if parameter.required else parameter.default)
-    return create_model(model, __base__=Table, **keys)
-
-
-def _annotation(name: str, parameter: Parameter) -> Any:
-    limits = Field(gt=parameter.above, ge=parameter.at_least, le=parameter.at_most)
-    number: Any = Annotated[Number, limits]
-    match parameter.kind:
-        case "number":
-            return number
-        case "numbers":
-            return Annotated[list[number], Field(min_length=1)]
-        case "lengths":
-            return Annotated[dict[str, number], per_axis(among="length_axes")]
-        case "vector":
-            return Annotated[dict[str, number], per_axis(0, among="spatial_axes")]
-        case "function":
-            return Annotated[functions.Function, PlainValidator(partial(_radial_function, name))]
-        case "data":
-            return InstanceOf[Content]
-        case "reading":
-            return type(None)
-        case choices:
-            return Literal[choices]
-
-
-def _radial_function(role: str, given: object, info: ValidationInfo) -> functions.Function:
-    return functions.find_radial(given, config_folder(info), role)
+    return dict(parameters.table_of(MODELS[model]).model_validate(given, context=context))

@@ -10,6 +10,7 @@ from pydantic import (
     AfterValidator,
     Field,
     InstanceOf,
+    PlainValidator,
     ValidationError,
     ValidationInfo,
     field_validator,
@@ -48,8 +49,8 @@ from fieldmill_engine.covariance import cross_spectra
 from fieldmill_engine.domains.base import AXES, WAVENUMBER_NAMES
 from fieldmill_engine.domains.points import POINT
 from fieldmill_engine.errors import ModelError
-
-DEFAULT_TOLERANCE = 1e-3
+from fieldmill_engine.methods import registry
+from fieldmill_engine.methods.base import DEFAULT_TOLERANCE
 
 _RESERVED = {*AXES, *WAVENUMBER_NAMES.values(), POINT, "realization"}
 _RESERVED |= {"stats", "inputs", "zarr.json"}
@@ -103,8 +104,14 @@ def _unless_default(library: str | None) -> str | None:
     return None if library == "scipy" else library
 
 
+def _known_weights(name: object) -> object:
+    if name not in (names := ["auto", *sorted(registry.by_weights())]):
+        raise ValueError(f"must be {', '.join(map(repr, names[:-1]))} or {names[-1]!r}")
+    return name
+
+
 class MethodSpec(Table):
-    weights: Literal["auto", "embedding", "sampled", "integrated", "waves"] = "auto"
+    weights: Annotated[str, PlainValidator(_known_weights)] = "auto"
     amplitudes: Literal["gaussian", "fixed"] = "gaussian"
     tolerance: Annotated[Number, Field(gt=0)] | None = None
     lattice: Annotated[dict[str, Count], per_axis()] | None = None
@@ -158,9 +165,10 @@ class Spec(Table):
     @model_validator(mode="after")
     def _method_fits(self) -> Self:
         method, grid = self.method, self.grid
-        if grid.points and method.weights not in ("auto", "waves"):
+        named = registry.by_weights().get(method.weights)
+        if grid.points and named and not named.on_points:
             raise Problem(("method", "weights"), 'scattered points need "waves". Remove this key')
-        if method.lattice and (grid.points or method.weights == "waves"):
+        if method.lattice and (grid.points or (named and named.on_points)):
             raise Problem(("method", "lattice"), "waves have no lattice. Remove this key")
         if method.waves and method.weights not in ("auto", "waves"):
             raise Problem(("method", "waves"), 'belongs to weights = "waves". Remove this key')
@@ -172,12 +180,12 @@ class Spec(Table):
         return self
 
     @model_validator(mode="after")
-    def _ties_fit(self) -> Self:
+    def _couplings_fit(self) -> Self:
         kinds: dict[str, str] = {}
         pairs = set()
-        for place, tie in self.ties():
+        for place, coupling in self.ties():
             key, kind = (*place, "between"), place[0]
-            for name in tie.between:
+            for name in coupling.between:
                 if name not in self.fields:
                     raise Problem(key, f"no field {name!r}. {nearest(name, self.fields, 'fields')}")
                 if (self.fields[name].model == COUPLED) == (kind == "coherence"):
@@ -186,9 +194,13 @@ class Spec(Table):
                 if kinds.setdefault(name, str(kind)) != kind:
                     raise Problem(key, f"{name} is already in {kinds[name]}. Keep it in one")
                 if kind == "cross_spectrum" and self.fields[name].nugget:
-                    raise Problem(("fields", name, "nugget"), "add it to the matrix instead")
-            members = frozenset(tie.between)
-            if len(members) < len(tie.between) or (kind == "coherence" and members in pairs):
+                    flow = "white noise has divergence, and this flow may have none. Remove it"
+                    fix = (
+                        "add it to the matrix instead" if getattr(coupling, "function", 0) else flow
+                    )
+                    raise Problem(("fields", name, "nugget"), fix)
+            members = frozenset(coupling.between)
+            if len(members) < len(coupling.between) or (kind == "coherence" and members in pairs):
                 raise Problem(key, "names a field or a pair twice. Remove one")
             pairs.add(members)
         for name, field in self.fields.items():
@@ -201,9 +213,9 @@ class Spec(Table):
         self,
     ) -> Iterator[tuple[tuple[str | int, ...], CoherenceSpec | Structure | CrossSpectrumSpec]]:
         """Each table that joins fields, with its place in the config."""
-        yield from ((("coherence", n), tie) for n, tie in enumerate(self.coherence or ()))
+        yield from ((("coherence", n), coupling) for n, coupling in enumerate(self.coherence or ()))
         structures = enumerate(self.coregionalization or ())
-        yield from ((("coregionalization", n), tie) for n, tie in structures)
+        yield from ((("coregionalization", n), coupling) for n, coupling in structures)
         if self.cross_spectrum:
             yield ("cross_spectrum",), self.cross_spectrum
 
@@ -228,7 +240,7 @@ def dump(value: Any, brief: bool) -> Any:
 
 def parse(config: Mapping[str, Any], folder: Path | None, stored: Stored | None = None) -> Spec:
     """Check plain data, and resolve it into a Spec. Files and modules are sought in `folder`."""
-    # An empty list of ties is the same definition as none.
+    # An empty list of couplings is the same definition as none.
     config = {key: value for key, value in config.items() if not isinstance(value, list) or value}
     if "datasets" in config:
         raise ConfigError("datasets: this is a catalog, not a config. Use `fieldmill rebuild`.")
@@ -269,21 +281,23 @@ def _points(grid: Mapping[str, Any], context: Mapping[str, Any]) -> PointList:
 
 def _identify_matrix(spec: Spec) -> Spec:
     """Take the digest of a cross-spectral function, from its values across the grid's band."""
-    tie, axes = spec.cross_spectrum, tuple(spec.grid.spacing)
-    if tie is None:
+    coupling, axes = spec.cross_spectrum, tuple(spec.grid.spacing)
+    if coupling is None:
         return spec
     if spec.grid.points:
         raise ConfigError("cross_spectrum: needs a regular grid. Give grid.shape, not grid.points.")
-    if tie.function is None:
+    if coupling.function is None:
         return spec
     shares = np.geomspace(1e-4, 0.97, round(2e4 ** (1 / len(axes)) / 2))
     probes = [np.r_[-shares, shares] * np.pi / dx for dx in spec.grid.spacing.values()]
     try:
-        values = cross_spectra.evaluate_matrix(tie.function, axes, len(tie.between), probes)
+        values = cross_spectra.evaluate_matrix(
+            coupling.function, axes, len(coupling.between), probes
+        )
     except ModelError as error:
         raise ConfigError(f"cross_spectrum.function: {error}.") from None
-    tie = tie.model_copy(update={"function": tie.function.identified(values)})
-    return spec.model_copy(update={"cross_spectrum": tie})
+    coupling = coupling.model_copy(update={"function": coupling.function.identified(values)})
+    return spec.model_copy(update={"cross_spectrum": coupling})
 
 
 def _axes(grid: object) -> tuple[str, ...]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import (
@@ -16,18 +16,19 @@ from pydantic import (
 )
 
 from fieldmill import files
-from fieldmill.config import content
+from fieldmill.config import content, parameters
 from fieldmill.config.content import Content
 from fieldmill.config.observation_spec import ObservationSpec, column_of
 from fieldmill.config.schema import Number, Problem, Table, config_folder, grid_axes, refuse_unknown
 from fieldmill.wording import nearest
 from fieldmill_engine.covariance import laws
 from fieldmill_engine.covariance.models import MODELS
-
-LOGNORMAL, EMPIRICAL = "lognormal", "empirical"
+from fieldmill_engine.steps import compatibility
+from fieldmill_engine.steps.marginal import EMPIRICAL, LOGNORMAL, Marginal
+from fieldmill_engine.steps.mean import Mean
+from fieldmill_engine.steps.transforms import TRANSFORMS
 
 _Size = Annotated[Number, Field(ge=-1e50, le=1e50)]
-_TRANSFORM_KEYS = {"exp": (), "facies": ("proportions", "values"), "zinn_harvey": ("connect",)}
 
 
 class MarginalSpec(Table):
@@ -99,28 +100,34 @@ def _scipy_law(name: object, data: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class TransformSpec(Table):
-    name: Literal["exp", "facies", "zinn_harvey"]
-    proportions: list[Annotated[Number, Field(gt=0)]] | None = None
-    values: list[Annotated[Number, Field(ge=-1e30, le=1e30)]] | None = None
-    connect: Literal["high", "low"] | None = None
+    model_config = ConfigDict(extra="allow")
+
+    name: str
+    proportions: list[float] | None = None
+    values: list[float] | None = None
+    connect: str | None = None
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in TRANSFORMS[self.name].parameters()}
 
     @model_validator(mode="before")
     @classmethod
-    def _resolve(cls, data: Any) -> Any:
+    def _resolve(cls, data: Any, info: ValidationInfo) -> Any:
         if not isinstance(data, Mapping):
             return data
-        name = data.get("name")
-        if not isinstance(name, str) or name not in _TRANSFORM_KEYS:
+        name, given = data.get("name"), {key: data[key] for key in data if key != "name"}
+        if not isinstance(name, str) or name not in TRANSFORMS:
             cause = "unknown transform" if name else "missing"
-            raise Problem("name", f"{cause}. {nearest(name, _TRANSFORM_KEYS, 'transforms')}")
-        refuse_unknown(data, ["name", *_TRANSFORM_KEYS[name]])
-        if name != "facies":
-            return {"connect": "high", **data} if name == "zinn_harvey" else data
-        shares = data.get("proportions")
-        if not isinstance(shares, list) or len(shares) < 2:
-            fix = 'as in { name = "facies", proportions = [0.3, 0.7] }'
-            raise Problem("proportions", f"must list two or more shares, {fix}")
-        return {"values": list(range(len(shares))), **data}
+            raise Problem("name", f"{cause}. {nearest(name, TRANSFORMS, 'transforms')}")
+        refuse_unknown(data, ["name", *TRANSFORMS[name].parameters()])
+        if name == "facies":
+            if not isinstance(shares := data.get("proportions"), list) or len(shares) < 2:
+                fix = 'as in { name = "facies", proportions = [0.3, 0.7] }'
+                raise Problem("proportions", f"must list two or more shares, {fix}")
+            given.setdefault("values", list(range(len(shares))))
+        table = parameters.table_of(TRANSFORMS[name])
+        return {"name": name, **dict(table.model_validate(given, context=info.context))}
 
     @model_validator(mode="after")
     def _classes_fit(self) -> Self:
@@ -220,17 +227,14 @@ class ValueSpec(Table):
 
     @model_validator(mode="after")
     def _stages_fit(self) -> Self:
-        names = [step.name for step in self.transform or ()]
-        if names[1:] and (names[0] != "zinn_harvey" or names[1:] not in (["exp"], ["facies"])):
-            raise Problem("transform", 'give one, or "zinn_harvey" and then "exp" or "facies"')
-        if self.marginal and names:
-            fix = "the statistics of the values with `marginal`, or of the Gaussian field with this"
-            raise Problem("transform", f"does not go with `marginal`. State either {fix}")
+        if len(self.steps) < len(self.transform or ()):
+            raise Problem("transform", "names one twice. Remove one")
+        kinds = [self.marginal and Marginal, *map(TRANSFORMS.get, self.steps), self.trend and Mean]
+        if found := compatibility.conflict([kind for kind in kinds if isinstance(kind, type)], {}):
+            raise Problem(*found)
         if self.marginal and self.marginal.name == LOGNORMAL and not self.mean > 0:
             fix = 'Give the mean of the values, or that of their log with transform = "exp"'
             raise Problem("mean", f"a lognormal's is above 0. {fix}")
-        if self.trend and "facies" in names:
-            raise Problem("trend", "would move the facies off their proportions. Remove it")
         return self
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fieldmill.building import covariances
 from fieldmill.config.spec import Spec
 from fieldmill.config.statistics_spec import DEFAULT, StatisticsSpec
 from fieldmill.errors import ConfigError
@@ -11,7 +12,6 @@ from fieldmill.estimation import labels, outputs, partial, sizes
 from fieldmill.estimation.labels import Coordinates, Label
 from fieldmill.estimation.partial import Partial, merge
 from fieldmill.estimation.request import Request, Sampling, Variable
-from fieldmill.realizing import fields
 from fieldmill_engine.domains.points import POINT
 
 __all__ = ["Partial", "merge"]
@@ -56,7 +56,7 @@ def scratch_bytes(spec: Spec, batch: int) -> tuple[int, int]:
 
 
 def _request(spec: Spec) -> Request:
-    domain, options = fields.domain_of(spec), _options(spec)
+    domain, options = covariances.domain_of(spec), _options(spec)
     sampling = Sampling(
         spec.grid.shape,
         {axis: row.ravel() for axis, row in domain.coordinates().items()},

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from fieldmill.building import covariances, simulations
 from fieldmill.config.record import fingerprint, recorded
 from fieldmill.config.spec import Spec
-from fieldmill.realizing import fields, values
 from fieldmill_engine.numerics.arrays import Array
 
 
@@ -46,7 +46,7 @@ def field_labels(spec: Spec, certificates: Mapping[str, dict[str, Any]]) -> dict
 
 def grid_coordinates(spec: Spec) -> Coordinates:
     """A dimension that is no axis is numbered."""
-    domain = fields.domain_of(spec)
+    domain = covariances.domain_of(spec)
     sizes = ((dim, n) for dim, n in spec.grid.shape.items() if dim not in domain.axes)
     return {dim: (Label((dim,), {}, "int64"), np.arange(n)) for dim, n in sizes} | {
         axis: (Label((domain.dims[axis],), _units(spec.grid.units.get(axis))), row.ravel())
@@ -72,12 +72,12 @@ def product_units(first: str | None, second: str | None) -> str | None:
 
 def known_mean(spec: Spec, name: str) -> float | None:
     """The mean of a field's delivered values, if it is one number that the config states."""
-    return values.of(spec, name).mean
+    return simulations.chain(spec, name).mean
 
 
 def located(spec: Spec) -> dict[str, Any]:
     """CF's way to say that x, y and z are coordinates along `point`."""
-    axes = [axis for axis, dim in fields.domain_of(spec).dims.items() if axis != dim]
+    axes = [axis for axis, dim in covariances.domain_of(spec).dims.items() if axis != dim]
     return {"coordinates": " ".join(axes)} if axes else {}
 
 

@@ -6,7 +6,7 @@ from fieldmill.execution import launch
 
 _MODULES = (
     "distributed",
-    "fieldmill.execution.tasks",
+    "fieldmill.planning.schedules.whole",
     "fieldmill.execution.reduction",
     "fieldmill.estimation.selection",
 )

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from distributed import Client
 
 from fieldmill import machine, storage
+from fieldmill.building import simulations
 from fieldmill.config import loading
 from fieldmill.config.cluster_spec import ClusterSpec
 from fieldmill.config.spec import Spec
@@ -18,14 +19,12 @@ from fieldmill.errors import (
     StoreError,
     cause,
 )
-from fieldmill.estimation import ensemble
-from fieldmill.execution import cluster, preflight, tasks
+from fieldmill.execution import cluster, preflight
 from fieldmill.execution.cluster import WorkerPool
-from fieldmill.execution.reduction import reduce_spans
-from fieldmill.planning.plans import Plan, fitted, make_plan
-from fieldmill.progress import log, reporting
-from fieldmill.realizing import realization
-from fieldmill.slabs import executors, job
+from fieldmill.execution.workers import ClusterWorkers
+from fieldmill.planning import planner
+from fieldmill.planning.schedules.base import Schedule
+from fieldmill.progress import log
 from fieldmill.storage import StoragePath
 from fieldmill.store import pointer, state, writing
 from fieldmill.store.state import State
@@ -103,18 +102,15 @@ def build(
             return False
     # What a plan needs depends on where it is stored.
     spec = spec.model_copy(update={"output": spec.output.model_copy(update={"store": str(place)})})
-    plan = (
-        make_plan(spec, earlier.attrs["certificates"], earlier.layout)
-        if earlier
-        else make_plan(spec)
-    )
-    realization.library(spec)
-    _require_disk(plan, place, found)
+    recorded = (earlier.attrs["certificates"], earlier.layout) if earlier else ()
+    schedule = planner.schedule_of(spec, *recorded)
+    simulations.require_library(spec)
+    _require_disk(schedule, place, found)
 
     # Left to choose its own workers on this machine, a run uses every core.
     cores = machine.available_cores() if not client and table.is_local and not table.workers else 1
     if client is None:
-        table = cluster.sized(table, plan)
+        table = cluster.sized(table, schedule)
 
     with ExitStack() as stack:
         stack.enter_context(_claimed(place, found))
@@ -130,61 +126,32 @@ def build(
                 log("Waiting for a worker", progress and not pool.workers())
                 pool.wait_for_worker()
                 if limit := cluster.worker_memory(client):
-                    plan = fitted(plan, min(limit, table.memory or limit))
-                    _require_disk(plan, place, found)
-                needs = stack.enter_context(preflight.checked(client, place, plan.memory_bytes))
+                    schedule = planner.fitted(schedule.job, min(limit, table.memory or limit))
+                    _require_disk(schedule, place, found)
+                needs = stack.enter_context(preflight.checked(client, place, schedule.memory_bytes))
                 guard = needs.guard
         with _failures_explained(resume):
-            document = writing.prepare(place, plan, found, overwrite=earlier is None)
-            _fill(pool, plan, place, earlier, guard, cores, progress)
+            job, size = schedule.job, spec.ensemble.size
+            document = writing.prepare(place, job, found, overwrite=earlier is None)
+            verb = "Extending" if earlier and size > earlier.layout.size else "Resuming"
+            title = (
+                f"{verb if earlier else 'Building'} {place} on {counted(pool.workers(), 'worker')}"
+            )
+            scratch = place / writing.SCRATCH
+            runners = ClusterWorkers(pool, job.layout, scratch, guard, cores, title, progress)
+            schedule.fill(runners, partial(writing.open_arrays, place, job), earlier is not None)
             writing.finish(place, document)
     return True
 
 
-def _fill(
-    pool: WorkerPool,
-    plan: Plan,
-    place: StoragePath,
-    earlier: State | None,
-    guard: Callable[..., Any] | None,
-    cores: int,
-    progress: bool,
-) -> None:
-    size, workers = plan.spec.ensemble.size, pool.workers()
-    verb = "Building" if not earlier else "Extending" if size > earlier.layout.size else "Resuming"
-    title = f"{verb} {place} on {counted(workers, 'worker')}"
-    if plan._room:
-        total = plan._slab_costs.tasks + (plan._slab_costs.checks if earlier else 0)
-        names = [*plan.fields, *(f"stats/{name}" for name in ensemble.arrays(plan.spec))]
-        with reporting(f"{title}, in slabs", total, progress, "tasks") as advance:
-            steps = executors.Cluster(plan._room, pool, place / writing.SCRATCH, guard, advance)
-            job.fill(
-                plan, steps, writing.open_arrays(place, plan, names), earlier is not None, size
-            )
-            if steps.done < total:  # What an earlier run had finished.
-                advance(total - steps.done)
-        return
-    threads = max(cores // max(min(workers, plan.tasks), 1), 1)
-    leaf = partial(tasks.fill, plan, place, earlier is not None, threads=threads)
-    with reporting(title, size, progress) as advance:
-        reduce_spans(
-            pool,
-            plan._layout.spans,
-            partial(guard, leaf) if guard else leaf,
-            ensemble.merge,
-            partial(tasks.write_statistics, plan, place),
-            place / writing.SCRATCH,
-            advance,
-        )
-
-
-def _require_disk(plan: Plan, place: StoragePath, found: State | None) -> None:
+def _require_disk(schedule: Schedule, place: StoragePath, found: State | None) -> None:
     if place.local is None:
         return
     room = machine.free_disk(place.local) + (place.size() if found else 0)
-    if (need := plan.store_bytes + plan.scratch_bytes) > room:
+    spec, layout = schedule.job.spec, schedule.job.layout
+    if (need := layout.store_bytes(spec) + schedule.scratch_bytes) > room:
         raise ConfigError(
-            f"ensemble.size = {plan.spec.ensemble.size}: the store needs "
+            f"ensemble.size = {spec.ensemble.size}: the store needs "
             f"{format_bytes(need)}, and the disk at {place} has room for "
             f"{format_bytes(room)}. Reduce ensemble.size or grid.shape, or choose another store."
         )

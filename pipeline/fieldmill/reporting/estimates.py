@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from fieldmill.realizing import fields, trends, values
+from fieldmill.building import covariances, simulations
 from fieldmill.reporting import curves
 from fieldmill.reporting.curves import AxisSpectrum, Curve, DistanceProducts, LagProducts
 from fieldmill.verification import certified, sample
 from fieldmill.verification.geometry import Geometry, Patch
 from fieldmill.verification.subject import Subject
 from fieldmill.verification.underlying import Underlying
+from fieldmill_engine.features import Feature
 from fieldmill_engine.numerics.arrays import Array
 
 _MOST_VALUES = 2**25
 _HISTOGRAM_VALUES = 2**21
-_MOST_UNTIED = 3
+_MOST_INDEPENDENT = 3
 
 Pair = tuple[str, str]
 
@@ -41,7 +42,7 @@ class Estimates:
 
 
 def gather(subject: Subject, arrays: Mapping[str, Any]) -> Estimates:
-    spec, geometry = subject.plan.spec, certified.geometry_of(subject.plan.spec)
+    spec, geometry = subject.job.spec, certified.geometry_of(subject.job.spec)
     under = {name: Underlying(subject, name, geometry) for name in arrays}
     found = Estimates(geometry, gaussian=_shown_as_gaussian(subject, under))
     models = {name: None if each.blind else each.model_values() for name, each in under.items()}
@@ -53,7 +54,7 @@ def gather(subject: Subject, arrays: Mapping[str, Any]) -> Estimates:
     picked = np.random.default_rng(0).permutation(points)[:kept]
     rows: dict[str, list[Array]] = {name: [] for name in arrays}
 
-    for numbers, blocks in sample.batches(subject.plan, arrays, geometry, _MOST_VALUES):
+    for numbers, blocks in sample.batches(subject.job, arrays, geometry, _MOST_VALUES):
         found.count += len(numbers)
         anomalies = {}
         for name, block in blocks.items():
@@ -87,13 +88,14 @@ class _Targets:
         self._laws = certified.hypothesis_of(subject, found.geometry).laws
 
     def model(self, a: str, b: str) -> Array | None:
-        spec = self._subject.plan.spec
+        spec = self._subject.job.spec
         geometry, gaussian = self._found.geometry, self._found.gaussian
         unstated = (n not in gaussian and not _is_stated(self._subject, n) for n in (a, b))
         if self._subject.unknown or any(unstated):
             return None
-        names = next(group for group in fields.groups(spec) if a in group)
-        system = (values.gaussian_system if a in gaussian else fields.system_of)(spec, names)
+        names = covariances.group_of(spec, a)
+        simulation = simulations.simulation(spec, names)
+        system = simulation.problem.system if a in gaussian else simulation.system
         j, k = names.index(a), names.index(b) if b in names else -1
         if (k, j) in system.entries and j != k:
             return geometry.transposed(certified.from_model(system.entries[k, j], geometry))
@@ -102,7 +104,7 @@ class _Targets:
 
     def certified(self, a: str, b: str) -> Array | None:
         law, under = self._laws[a], self._under[a]
-        as_made = a in self._found.gaussian or not (under.stages.law or under.obstacle)
+        as_made = a in self._found.gaussian or not (under.chain.law or under.obstacle)
         if a != b or law.covariance is None or law.error or not as_made:
             return None
         return law.covariance * under.deviation**2
@@ -110,13 +112,13 @@ class _Targets:
 
 def _is_stated(subject: Subject, name: str) -> bool:
     """Whether the model's covariance is that of the values delivered."""
-    return not (subject.plan.spec.fields[name].steps or name in subject.conditioned)
+    return subject.job.chain(name).keeps(Feature.COVARIANCE) and name not in subject.conditioned
 
 
 def _shown_as_gaussian(subject: Subject, under: Mapping[str, Underlying]) -> set[str]:
-    """Tied fields are shown alike, so that their cross-covariance has a target."""
+    """Cross-correlated fields are shown alike, so that their cross-covariance has a target."""
     shown = set()
-    for names in fields.groups(subject.plan.spec):
+    for names in covariances.groups(subject.job.spec):
         stated = all(_is_stated(subject, name) for name in names)
         if not stated and not any(under[name].obstacle for name in names):
             shown |= set(names)
@@ -124,17 +126,18 @@ def _shown_as_gaussian(subject: Subject, under: Mapping[str, Underlying]) -> set
 
 
 def _centre(subject: Subject, name: str, geometry: Geometry, model: Array | None) -> Array:
-    spec = subject.plan.spec
-    if model is not None and spec.fields[name].steps:
+    chain = subject.job.chain(name)
+    if model is not None and chain.transforms:
         return np.asarray(model.mean())
-    trend = trends.on_window(spec, name, geometry.window)
-    return np.broadcast_to(trend + spec.fields[name].mean, geometry.shape)
+    return np.broadcast_to(chain.trend(geometry.window) + chain.field.mean, geometry.shape)
 
 
 def _pairs(subject: Subject) -> list[Pair]:
-    names, groups = list(subject.plan.fields), fields.groups(subject.plan.spec)
+    names, groups = list(subject.job.fields), covariances.groups(subject.job.spec)
     pairs = itertools.combinations(names, 2)
-    shown = (p for p in pairs if len(names) <= _MOST_UNTIED or any({*p} <= {*g} for g in groups))
+    shown = (
+        p for p in pairs if len(names) <= _MOST_INDEPENDENT or any({*p} <= {*g} for g in groups)
+    )
     return [*((name, name) for name in names), *shown]
 
 
@@ -149,7 +152,7 @@ def _products(geometry: Geometry) -> dict[tuple[str, ...], LagProducts | Distanc
 def _spectra(subject: Subject, geometry: Geometry) -> dict[str, AxisSpectrum]:
     if not isinstance(geometry, Patch):
         return {}
-    grid, signed = subject.plan.spec.grid, fields.domain_of(subject.plan.spec).complex
+    grid, signed = subject.job.spec.grid, covariances.domain_of(subject.job.spec).complex
     return {
         axis: AxisSpectrum(
             geometry,

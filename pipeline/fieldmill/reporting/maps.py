@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from fieldmill.building import covariances
 from fieldmill.config.spec import GridSpec, Spec
 from fieldmill.estimation import labels
-from fieldmill.realizing import fields
 from fieldmill.reporting.canvas import ESTIMATE, Plot, edges, label, panels, proportion
 from fieldmill_engine.numerics.arrays import Array
 
@@ -63,7 +63,7 @@ class View:
 
 
 def views(spec: Spec) -> list[View]:
-    grid, domain = spec.grid, fields.domain_of(spec)
+    grid, domain = spec.grid, covariances.domain_of(spec)
     if not domain.regular:
         index = (slice(None, None, -(-domain.size // _MOST_ON_LINE)),)
         rows = [*domain.coordinates(index).items()]

@@ -72,7 +72,7 @@ def exhibits(found: State, given: Spec | None) -> list[Exhibit]:
 
 
 def _exhibits(found: State, claimed: Subject) -> Iterator[Exhibit]:
-    spec = claimed.plan.spec
+    spec = claimed.job.spec
     arrays = {name: _Intact(found.stored(name)) for name in found.stored_fields}
     gathered = estimates.gather(claimed, arrays) if arrays else None
     for name in spec.fields:
@@ -100,7 +100,7 @@ def _exhibits(found: State, claimed: Subject) -> Iterator[Exhibit]:
 
 
 def _compared(claimed: Subject, gathered: Estimates, name: str) -> Iterator[Exhibit]:
-    spec, basis = claimed.plan.spec, _basis(claimed.plan.spec, gathered)
+    spec, basis = claimed.job.spec, _basis(claimed.job.spec, gathered)
     part = "Re " if spec.output.dtype.startswith("complex") else ""
     figure = graphs.histogram(*gathered.histograms[name], part + name, spec.fields[name].units)
     yield Exhibit((name,), "histogram", figure, f"The distribution of the values. {basis}")

@@ -2,18 +2,18 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable
+from typing import Any
 
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
-
-from fieldmill.storage.base import StoragePath
 
 
 class PathStore(Store):
     supports_writes = supports_deletes = False
     supports_listing = True
 
-    def __init__(self, place: StoragePath) -> None:
+    def __init__(self, place: Any) -> None:
+        """`place` is the `StoragePath` that made this store."""
         super().__init__(read_only=True)
         self.place = place
 
@@ -55,7 +55,7 @@ class PathStore(Store):
     def list(self) -> AsyncIterator[str]:
         return self.list_prefix("")
 
-    def _below(self, prefix: str) -> StoragePath:
+    def _below(self, prefix: str) -> Any:
         return self.place / prefix.rstrip("/") if prefix.strip("/") else self.place
 
 

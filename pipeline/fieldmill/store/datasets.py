@@ -8,44 +8,47 @@ import xarray as xr
 from dask.base import tokenize
 
 from fieldmill import machine, storage
+from fieldmill.building import covariances, simulations
 from fieldmill.config import loading
 from fieldmill.config.record import fingerprint
 from fieldmill.errors import ConfigError, StoreError
 from fieldmill.estimation import labels
-from fieldmill.planning import plans
-from fieldmill.realizing import fields, realization
+from fieldmill.planning import planner
+from fieldmill.planning.job import Job
 from fieldmill.store import state
 from fieldmill_engine.numerics.arrays import Array
 
 
 def generate(spec: loading.Source) -> xr.Dataset:
     """A lazy Dataset with no store behind it. Its values are those that `run` would store."""
-    plan = plans.plan(spec)
-    size, shape = plan.spec.ensemble.size, plan.spec.grid.shape.values()
+    loaded = loading.load(spec)
+    with loading.naming(spec):
+        job = planner.schedule_of(loaded).job
+    size, shape = job.spec.ensemble.size, job.spec.grid.shape.values()
     # xarray holds the coordinate in memory, and Dask a few objects for each chunk.
-    if 16 * size + 1000 * size // plan.chunks["realization"] > machine.available_memory():
+    if 16 * size + 1000 * size // job.chunks["realization"] > machine.available_memory():
         raise ConfigError(f"ensemble.size = {size}: too many to index in memory. Reduce it.")
-    numbers = da.arange(size, chunks=plan.chunks["realization"])
+    numbers = da.arange(size, chunks=job.chunks["realization"])
     arrays: dict[str, da.Array] = {}
-    for names in fields.groups(plan.spec):
+    for names in covariances.groups(job.spec):
         stacked = da.map_blocks(
-            partial(_block, plan, names),
+            partial(_block, job, names),
             numbers,
-            name=f"realize-{tokenize(fingerprint(plan.spec), names, numbers.name)}",
+            name=f"realize-{tokenize(fingerprint(job.spec), names, numbers.name)}",
             new_axis=range(1, len(shape) + 2),
             chunks=(*numbers.chunks, len(names), *shape),
-            meta=np.empty((0,) * (len(shape) + 2), plan.spec.output.dtype),
+            meta=np.empty((0,) * (len(shape) + 2), job.spec.output.dtype),
         )
         arrays |= {name: stacked[:, index] for index, name in enumerate(names)}
     variables = {
         name: (label.dims, arrays[name], label.attrs)
-        for name, label in labels.field_labels(plan.spec, plan._records).items()
+        for name, label in labels.field_labels(job.spec, job.records).items()
     }
-    coordinates = labels.grid_coordinates(plan.spec)
+    coordinates = labels.grid_coordinates(job.spec)
     coordinates["realization"] = (labels.REALIZATION, np.arange(size))
     coords = {name: (label.dims, v, label.attrs) for name, (label, v) in coordinates.items()}
     dated = xr.decode_cf(xr.Dataset(coords=coords), decode_timedelta=False)
-    dataset = xr.Dataset(variables, dated.coords, labels.ensemble_attrs(plan.spec))
+    dataset = xr.Dataset(variables, dated.coords, labels.ensemble_attrs(job.spec))
     for variable in dataset.data_vars.values():
         variable.attrs.pop("coordinates", None)  # As xarray does on reading a store.
     return dataset
@@ -72,7 +75,7 @@ def open(store: storage.Location, *, group: str | None = None) -> xr.Dataset:
     return dataset
 
 
-def _block(plan: plans.Plan, names: fields.Group, numbers: Array) -> Array:
-    maker = realization.cached_makers(plan.spec, plan._recipes)[names]
-    made = maker.realize(range(int(numbers[0]), int(numbers[-1]) + 1))
+def _block(job: Job, names: covariances.Group, numbers: Array) -> Array:
+    realizer = simulations.cached_realizers(job.spec, job.recipes)[names]
+    made = realizer.realize(range(int(numbers[0]), int(numbers[-1]) + 1))
     return np.stack([*made.values()], axis=1) if len(names) > 1 else made[names[0]][:, None]

@@ -17,7 +17,7 @@ from fieldmill.config.spec import Spec
 from fieldmill.estimation import ensemble, labels
 from fieldmill.estimation.labels import Label
 from fieldmill.planning import layout
-from fieldmill.planning.plans import Plan
+from fieldmill.planning.job import Job
 from fieldmill_engine.numerics.arrays import Array, Shape
 
 Documents = dict[str, dict[str, Any]]
@@ -26,11 +26,11 @@ Documents = dict[str, dict[str, Any]]
 _FIXED_CHUNK = 2**20
 
 
-def documents(plan: Plan) -> Documents:
+def documents(job: Job) -> Documents:
     """With consolidated metadata, and no attributes on the root."""
-    spec, cut, written = plan.spec, plan._layout, dict[str, Any]()
+    spec, cut, written = job.spec, job.layout, dict[str, Any]()
     root = zarr.create_group(MemoryStore(written), zarr_format=3)
-    field_labels = labels.field_labels(spec, plan._records)
+    field_labels = labels.field_labels(spec, job.records)
     for name in layout.stored_fields(spec):
         _create(root, name, field_labels[name], cut.shape, cut.chunks, cut.shards, cut.compression)
     _create(root, "realization", labels.REALIZATION, (cut.size,), (min(cut.size, _FIXED_CHUNK),))

@@ -16,7 +16,7 @@ from fieldmill.config.record import fingerprint, recorded
 from fieldmill.config.spec import Spec
 from fieldmill.errors import RunError
 from fieldmill.planning import layout
-from fieldmill.planning.plans import Plan
+from fieldmill.planning.job import Job
 from fieldmill.storage import StoragePath, lease
 from fieldmill.storage.arrays import StoredArray, parse_key
 from fieldmill.storage.local import PARTIAL
@@ -32,7 +32,7 @@ _WHILE_EXTENDING = ("part_filled", "completed_size")
 _LIBRARIES = ("numpy", "scipy", "numba", "zarr", "xarray", "dask")
 
 
-def prepare(place: StoragePath, plan: Plan, found: State | None, overwrite: bool = False) -> bytes:
+def prepare(place: StoragePath, job: Job, found: State | None, overwrite: bool = False) -> bytes:
     """Create the store, or bring the one `found` there to the plan, and mark it incomplete.
 
     Returns its root document, for `finish`.
@@ -40,10 +40,10 @@ def prepare(place: StoragePath, plan: Plan, found: State | None, overwrite: bool
     root = found.document if found else None
     if found and overwrite:
         root, found = _discard(place, found), None
-    documents = hierarchy.documents(plan)
+    documents = hierarchy.documents(job)
     documents[""]["attributes"] = {
         key: json.dumps(value) if key in AS_JSON else value
-        for key, value in _root_attrs(plan, found).items()
+        for key, value in _root_attrs(job, found).items()
     }
     if found:
         _keep_additions(documents, found)
@@ -57,7 +57,7 @@ def prepare(place: StoragePath, plan: Plan, found: State | None, overwrite: bool
     numbers = StoredArray(place, "realization", documents["realization"])
     for _, (rows,) in numbers.objects():
         numbers[rows] = np.arange(rows.start, rows.stop)
-    for name, values in fixed_arrays(plan.spec).items():
+    for name, values in fixed_arrays(job.spec).items():
         StoredArray(place, name, documents[name])[...] = values
     return root
 
@@ -73,7 +73,7 @@ def finish(place: StoragePath, prepared: bytes) -> None:
     _replace_root(place, prepared, root | {"attributes": kept | {"status": "complete"}})
 
 
-def open_arrays(place: StoragePath, plan: Plan, names: list[str]) -> dict[str, StoredArray]:
+def open_arrays(place: StoragePath, job: Job, names: list[str]) -> dict[str, StoredArray]:
     """For a task, once it has made sure that it sees the store that its run prepared.
 
     On a shared cluster a task can outlive its run. Its writes then stop as soon as another run
@@ -81,7 +81,7 @@ def open_arrays(place: StoragePath, plan: Plan, names: list[str]) -> dict[str, S
     """
     document = (place / ROOT).read()
     root = json.loads(document or "{}")
-    if root.get("attributes", {}).get("config") != json.dumps(recorded(plan.spec)):
+    if root.get("attributes", {}).get("config") != json.dumps(recorded(job.spec)):
         raise RunError(
             f"a worker does not see the store at {place}. Put it on a file system that every "
             "worker shares, or in an object store"
@@ -107,26 +107,26 @@ def _discard(place: StoragePath, found: State) -> bytes:
     return root
 
 
-def _root_attrs(plan: Plan, earlier: State | None) -> dict[str, Any]:
+def _root_attrs(job: Job, earlier: State | None) -> dict[str, Any]:
     versions = {"fieldmill": fieldmill.__version__} | {name: version(name) for name in _LIBRARIES}
-    cut = plan._layout
+    cut = job.layout
     attrs: dict[str, Any] = {
         "fieldmill_format": FORMAT,
         "status": "incomplete",
-        "config": recorded(plan.spec),
-        "fingerprint": fingerprint(plan.spec),
+        "config": recorded(job.spec),
+        "fingerprint": fingerprint(job.spec),
         "noise_version": NOISE_VERSION,
-        "certificates": plan._records,
-        "chunks": plan.chunks,
+        "certificates": job.records,
+        "chunks": job.chunks,
         "versions": versions,
     }
     if cut.shards:
-        attrs["shards"] = dict(zip(plan.chunks, cut.shards, strict=True))
+        attrs["shards"] = dict(zip(job.chunks, cut.shards, strict=True))
     if cut.compression != "none":
         attrs["compression"] = cut.compression
-    if any(found.waves for found in plan.fields.values()) and nufft.available():
+    if any(found.waves for found in job.fields.values()) and nufft.available():
         versions["finufft"] = version("finufft")
-    if plan.spec.method.fft == "fftw":
+    if job.spec.method.fft == "fftw":
         versions["pyfftw"] = version("pyfftw")
     if earlier is None:
         return attrs
@@ -137,7 +137,7 @@ def _root_attrs(plan: Plan, earlier: State | None) -> dict[str, Any]:
     if earlier.complete:
         attrs["completed_size"] = earlier.layout.size
     row, rest = divmod(earlier.layout.size, cut.object_shape[0])
-    if rest and cut.size > earlier.layout.size and layout.stored_fields(plan.spec):
+    if rest and cut.size > earlier.layout.size and layout.stored_fields(job.spec):
         attrs["part_filled"] = [*attrs.get("part_filled", []), row]
     return attrs
 

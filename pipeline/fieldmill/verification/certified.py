@@ -5,16 +5,15 @@ import math
 import numpy as np
 from scipy import fft
 
+from fieldmill.building import covariances, simulations
 from fieldmill.config.spec import Spec
-from fieldmill.planning import certificate
 from fieldmill.planning.certificate import Certificate
-from fieldmill.realizing import fields, values
 from fieldmill.verification.geometry import Geometry, Patch, Scattered
 from fieldmill.verification.hypothesis import Hypothesis, Law
 from fieldmill.verification.subject import Subject
-from fieldmill_engine.covariance.target import Entry, Target
-from fieldmill_engine.methods.lattice import weights
-from fieldmill_engine.methods.lattice.weights import Recipe
+from fieldmill_engine.covariance.target import Entry, Multivariate, Target
+from fieldmill_engine.methods import registry
+from fieldmill_engine.methods.base import Linear, Problem, Recipe
 from fieldmill_engine.numerics.arrays import Array, signed_modes
 
 _MOST_LAGS = 2**21
@@ -26,7 +25,7 @@ _MODES_AT_ONCE = 2**20
 
 def geometry_of(spec: Spec) -> Geometry:
     """The whole grid, or as large a block from its middle as keeps the tests' memory bounded."""
-    domain = fields.domain_of(spec)
+    domain = covariances.domain_of(spec)
     if not domain.regular:
         step = -(-domain.size // _MOST_POINTS)
         return Scattered(np.array([*domain.coordinates((slice(None, None, step),)).values()]), step)
@@ -44,30 +43,32 @@ def geometry_of(spec: Spec) -> Geometry:
 
 def hypothesis_of(subject: Subject, geometry: Geometry) -> Hypothesis:
     """Of the Gaussian fields that lie under the delivered ones, each scaled to variance 1."""
-    plan, laws, crosses = subject.plan, {}, {}
+    job, laws, crosses = subject.job, {}, {}
     if subject.unknown:
-        for name, found in plan.fields.items():
+        for name, found in job.fields.items():
             laws[name] = Law(None, _error(found), waves=found.waves, unknown=subject.unknown)
-    for names, recipe in {} if subject.unknown else plan._recipes.items():
-        with certificate.refusals(names):
-            system = values.gaussian_system(plan.spec, names)
-            for name, target in zip(names, system.targets, strict=True):
-                found, field = plan.fields[name], plan.spec.fields[name]
-                exact = None if field.observations else _from_weights(target, recipe, geometry)
+    for names, recipe in {} if subject.unknown else job.recipes.items():
+        with simulations.refusals(names):
+            simulation = simulations.simulation(job.spec, names)
+            system = simulation.problem.system
+            for chain, target in zip(simulation.chains, system.targets, strict=True):
+                name, alone = chain.field.name, Problem(Multivariate((target,)), simulation.options)
+                found = job.fields[name]
+                exact = None if chain.conditioning else _as_made(alone, recipe, geometry)
                 if exact is None:
                     covariance, error = (
                         from_model(target, geometry) / target.variance,
                         _error(found),
                     )
                 else:  # Under a marginal, synthesis scales the weights to a variance of exactly 1.
-                    total = geometry.diagonal(exact).real if field.marginal else target.variance
+                    total = geometry.diagonal(exact).real if chain.law else target.variance
                     covariance, error = exact / total, 0.0
                 bias = 2 * (found.kriging_error or 0)
                 laws[name] = Law(covariance, error, _error(found), recipe.waves, bias)
             for (j, k), entry in system.crosses:
                 crosses[names[j], names[k]] = from_model(entry, geometry) / system.scale(j, k)
-    ordered = {name: laws[name] for name in plan.fields}
-    return Hypothesis(geometry, ordered, crosses, fields.domain_of(plan.spec).complex)
+    ordered = {name: laws[name] for name in job.fields}
+    return Hypothesis(geometry, ordered, crosses, covariances.domain_of(job.spec).complex)
 
 
 def _error(found: Certificate) -> float:
@@ -76,16 +77,13 @@ def _error(found: Certificate) -> float:
     return gaussian + 2 * (found.kriging_error or 0)
 
 
-def _from_weights(target: Entry, recipe: Recipe, geometry: Geometry) -> Array | None:
-    """The covariance that a plain lattice delivers, which needs no allowance for its error."""
-    lattice = recipe.lattice
-    if recipe.form or recipe.waves or math.prod(lattice) > _LARGEST_LATTICE:
+def _as_made(problem: Problem, recipe: Recipe, geometry: Geometry) -> Array | None:
+    """The covariance that a linear method delivers, which needs no allowance for its error."""
+    method, affordable = registry.method_of(recipe), math.prod(recipe.lattice) <= _LARGEST_LATTICE
+    if not (isinstance(method, Linear) and isinstance(geometry, Patch) and affordable):
         return None
-    assert isinstance(geometry, Patch)
-    inverse = fft.ifftn if target.grid.complex else fft.irfftn
-    delivered = inverse(weights.mode_variances(target, recipe), lattice, norm="forward")
-    lags = (lag % size for lag, size in zip(geometry.lags, lattice, strict=True))
-    return np.asarray(delivered[np.ix_(*lags)])
+    ((_, covariance),) = method.covariances(problem, recipe)
+    return covariance(geometry.lags)
 
 
 def from_model(entry: Entry, geometry: Geometry) -> Array:

@@ -20,7 +20,7 @@ class Law:
     error: float = 0.0
     """How far the covariance may be off, at any lag."""
     cross_error: float = 0.0
-    """The same, for its covariance with the fields that it is tied to."""
+    """The same, for its covariance with the fields that it is correlated with."""
     waves: int | None = None
     """If the field is a sum of so many drawn waves, it is Gaussian only given their vectors."""
     bias: float = 0.0
@@ -56,7 +56,7 @@ class Hypothesis:
         The filter multiplies no wave's power, and no error of the covariance, by more than `gain`.
         """
         geometry, error = self.geometry, gain * error
-        mean = geometry.diagonal(covariance).real
+        mean = max(geometry.diagonal(covariance).real, 0)  # A frozen pattern repeats exactly.
         root = math.sqrt(geometry.average(np.abs(covariance) ** 2)) + error
         largest = geometry.largest(covariance) + error
         rank = (root / largest) ** 2 if 0 < largest < root and not waves else 1.0

@@ -15,6 +15,7 @@ from fieldmill.verification.reading import Block
 from fieldmill.verification.statistical import NO_FIELDS
 from fieldmill.verification.subject import Subject, config_is_intact
 from fieldmill.wording import counted, listed
+from fieldmill_engine.features import Feature
 from fieldmill_engine.numerics.arrays import Array
 
 _USERS_OWN = {"attributes", "consolidated_metadata"}
@@ -63,7 +64,7 @@ def survey(state: State, subject: Subject | None, advance: Callable[[float], Non
     found.checks.append(judged("metadata", "store", listed(faults), whole))
 
     others = [name for name in state.arrays if name not in state.stored_fields]
-    fixed = writing.fixed_arrays(subject.plan.spec) if subject else {}
+    fixed = writing.fixed_arrays(subject.job.spec) if subject else {}
     for name in others:
         for block, values in _intact_blocks(state, name, found):
             if not _as_planned(block, values, fixed.get(name)):
@@ -84,9 +85,9 @@ def _may_recur(subject: Subject | None, name: str) -> bool:
     """Whether a field is so constrained that two realizations could rightly be the same."""
     if subject is None:
         return False
-    field = subject.plan.spec.fields[name]
-    observed = len(field.observations.file.arrays["value"]) if field.observations else 0
-    return "facies" in field.steps or 2 * observed >= subject.plan._layout.points
+    chain = subject.job.chain(name)
+    observed = len(chain.conditioning.columns["value"]) if chain.conditioning else 0
+    return not chain.keeps(Feature.CONTINUOUS) or 2 * observed >= subject.job.layout.points
 
 
 def _field(

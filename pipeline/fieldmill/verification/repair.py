@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from fieldmill import machine
 from fieldmill.errors import RunError
 from fieldmill.estimation import ensemble
 from fieldmill.estimation.ensemble import Partial
-from fieldmill.execution import tasks
 from fieldmill.planning.layout import split
+from fieldmill.planning.schedules import whole
 from fieldmill.store import hierarchy, writing
 from fieldmill.store.state import ROOT, State
 from fieldmill.verification import reproduction
@@ -34,7 +35,7 @@ def mend(state: State, subject: Subject, survey: Survey) -> Iterator[str]:
     for name in survey.documents:
         (state.place / name / ROOT).write(json.dumps(_document(state, name), indent=2).encode())
         yield f"{name}/{ROOT}"
-    fixed, left = writing.fixed_arrays(subject.plan.spec), list[Block]()
+    fixed, left = writing.fixed_arrays(subject.job.spec), list[Block]()
     for block in survey.objects.values():
         if block.array == "realization":
             state.stored(block.array)[block.whole] = np.r_[block.whole[0]]
@@ -54,7 +55,7 @@ def mend(state: State, subject: Subject, survey: Survey) -> Iterator[str]:
 def _require_right_copy(state: State, subject: Subject, name: str) -> None:
     """Where two readable copies differ, the root's may be the damaged one."""
     if own_document(state, name) is not None:
-        planned = hierarchy.documents(subject.plan).get(name, {})
+        planned = hierarchy.documents(subject.job).get(name, {})
         if not agree(planned, state.nodes[name]):
             raise Skipped(f"the root's copy of {name}/{ROOT} may be the wrong one. Restore {ROOT}")
 
@@ -79,7 +80,7 @@ def _fields(state: State, subject: Subject, blocks: list[Block]) -> Iterator[str
         pieces: list[list[np.ndarray]] = [[] for _ in members]
         tiles = [block.whole[1:] for block in members]
         for rows in split(range(start, stop), max(_BATCH_VALUES // state.layout.points, 1)):
-            made = reproduction.remade(subject, name, rows, tiles)
+            made = subject.schedule.remake(name, rows, tiles)
             for block, held, values in zip(members, pieces, made, strict=True):
                 held.append(np.ascontiguousarray(values))
                 if rows.stop == stop:
@@ -106,7 +107,7 @@ def _statistics(state: State, subject: Subject, blocks: list[Block]) -> Iterator
         return
     reproduction.require_maker(state, subject)
     advice = f"delete {listed([block.key for block in blocks])}, and `run` the config again"
-    if subject.plan._room or subject.plan.memory_bytes > machine.available_memory():
+    if subject.schedule.scratch_bytes or subject.schedule.memory_bytes > machine.available_memory():
         raise Skipped(f"the statistics are too large to compute in this process: {advice}")
     try:
         total = _total(state, subject)
@@ -121,9 +122,9 @@ def _statistics(state: State, subject: Subject, blocks: list[Block]) -> Iterator
 
 def _total(state: State, subject: Subject) -> Partial:
     """The run's own tasks, merged in the order of its tree, so that the rounding is the same."""
-    subtrees: list[Partial] = []
+    subtrees, arrays = list[Partial](), partial(writing.open_arrays, state.place, subject.job)
     for count, span in enumerate(state.layout.spans(), start=1):
-        subtrees.append(tasks.fill(subject.plan, state.place, True, span))
+        subtrees.append(whole.fill_span(subject.job, arrays, True, span))
         for _ in range((count & -count).bit_length() - 1):
             subtrees[-2:] = [ensemble.merge(*subtrees[-2:])]
     while len(subtrees) > 1:

@@ -1,25 +1,21 @@
 """Checks that repeat the plan's work: its certificate, some realizations, and its observations."""
 
 import math
-from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fieldmill import machine
+from fieldmill.building.covariances import Group
 from fieldmill.errors import ConfigError
-from fieldmill.planning import certificate, plans
+from fieldmill.planning import certificate
 from fieldmill.planning.layout import split
-from fieldmill.realizing import conditioning, values
-from fieldmill.realizing.fields import Group
-from fieldmill.slabs import job
 from fieldmill.store.state import NOISE_VERSION, State
 from fieldmill.verification.checks import Check, Skipped, judged
 from fieldmill.verification.integrity import Survey, moment_maps
 from fieldmill.verification.recount import Recount
 from fieldmill.verification.subject import Subject
-from fieldmill.wording import counted, format_bytes, listed
-from fieldmill_engine.methods.lattice.weights import Recipe
-from fieldmill_engine.numerics.arrays import Array, Box, boxes, whole
+from fieldmill.wording import counted, listed
+from fieldmill_engine.methods.base import Recipe
+from fieldmill_engine.numerics.arrays import Array, whole
 
 NAME = "reproduction"
 
@@ -34,42 +30,25 @@ _PIECE = 2**20
 def require_maker(state: State, subject: Subject) -> None:
     """Raises `Skipped` unless this process can make the store's realizations."""
     subject.require_models()
-    plan = subject.plan
     if state.attrs["noise_version"] != NOISE_VERSION:
         raise Skipped(f"this fieldmill lacks noise version {state.attrs['noise_version']}")
-    if plan._room:
-        if plan.scratch_bytes > machine.free_temporary():
-            raise Skipped(f"slabs need {format_bytes(plan.scratch_bytes)} in TMPDIR")
-        return
-    try:
-        plans.require_memory(plan, or_slabs=False)
-    except ConfigError:
-        raise Skipped("one realization does not fit in this machine's memory") from None
-
-
-def remade(subject: Subject, name: str, rows: range, tiles: Sequence[Box]) -> Iterator[Array]:
-    """Some realizations on each tile of the grid. In slabs, that is one, on whole objects."""
-    plan = subject.plan
-    if plan._room:
-        (number,) = rows
-        return (tile[None] for tile in job.regions(plan, name, number, tiles))
-    made = next(each for names, each in plan._makers.items() if name in names).realize(rows)[name]
-    return (made[:, *tile] for tile in tiles)
+    if obstacle := subject.schedule.obstacle_here():
+        raise Skipped(obstacle)
 
 
 def of_certificate(subject: Subject, names: Group, recipe: Recipe) -> Check:
     """The tests allow for the error that the store claims, so that claim is computed again."""
     subject.require_models()
-    if subject.plan._room or len(names) * math.prod(recipe.lattice) > _LARGEST_LATTICE:
+    if subject.schedule.scratch_bytes or len(names) * math.prod(recipe.lattice) > _LARGEST_LATTICE:
         raise Skipped("so large a lattice would cost as much as planning it again")
     try:
-        computed, _ = certificate.certify(subject.plan.spec, names, recipe)
+        computed, *_ = certificate.certify(subject.job.spec, names, recipe)
     except ConfigError as refusal:
         raise Skipped(f"it cannot be computed here: {refusal}") from None
     faults = []
     for name, found in computed.items():
         for key, least in (("variance", 0.0), ("covariance_error", 1e-4)):
-            new, old = getattr(found, key), getattr(subject.plan.fields[name], key)
+            new, old = getattr(found, key), getattr(subject.job.fields[name], key)
             if not math.isclose(new, old, rel_tol=1e-4, abs_tol=least):
                 faults.append(f"{key} of {name} is {new:.6g}, and recorded as {old:.6g}")
     agree = f"covariance_error is {computed[names[0]].covariance_error:.2e}, as recorded"
@@ -79,10 +58,9 @@ def of_certificate(subject: Subject, names: Group, recipe: Recipe) -> Check:
 def of_sample(state: State, subject: Subject, name: str, survey: Survey) -> Check:
     require_maker(state, subject)
     numbers, cut, identical = _sampled(state, survey, name), state.layout, True
-    grid = whole(cut.shape[1:])
-    tiles = list(boxes(grid, cut.object_shape[1:])) if subject.plan._room else [grid]
+    tiles = subject.schedule.tiles
     for number in numbers:
-        again, differing = remade(subject, name, range(number, number + 1), tiles), 0
+        again, differing = subject.schedule.remake(name, range(number, number + 1), tiles), 0
         for tile, made in zip(tiles, again, strict=True):
             stored = state.stored(name)[slice(number, number + 1), *tile]
             if not np.array_equal(made, stored):
@@ -104,9 +82,9 @@ def of_moments(state: State, subject: Subject, name: str, survey: Survey) -> Che
     size, shape = state.layout.size, state.layout.shape[1:]
     if size * math.prod(shape) > _WHOLE_ENSEMBLE_VALUES:
         raise Skipped("the store holds no realizations, and they are too many to make again")
-    again = Recount(size, math.sqrt(subject.plan.fields[name].variance), *maps)
+    again = Recount(size, math.sqrt(subject.job.fields[name].variance), *maps)
     for rows in split(range(size), max(_PIECE // math.prod(shape), 1)):
-        (made,) = remade(subject, name, rows, [whole(shape)])
+        (made,) = subject.schedule.remake(name, rows, [whole(shape)])
         again.update((slice(rows.start, rows.stop), *whole(shape)), made)
     agree = f"{counted(size, 'realization')} made again have the stored mean and variance"
     return judged(NAME, name, again.fault, agree)
@@ -114,7 +92,9 @@ def of_moments(state: State, subject: Subject, name: str, survey: Survey) -> Che
 
 def of_observations(state: State, subject: Subject, name: str, survey: Survey) -> Check:
     subject.require_models()
-    index, given = conditioning.exact(subject.plan.spec, name)
+    step = subject.job.chain(name).conditioning
+    assert step
+    index, given = step.observations.exact
     if not len(given):
         raise Skipped("none is both exact and on a grid point; the mean and variance cover them")
     for number in _sampled(state, survey, name):
@@ -140,15 +120,15 @@ def _sampled(state: State, survey: Survey, name: str) -> list[int]:
 
 def _differing(subject: Subject, name: str, made: Array, stored: Array) -> int:
     """At how many points they differ by more than rounding can explain."""
-    field, variance = subject.plan.spec.fields[name], subject.plan.fields[name].variance
+    chain = subject.job.chain(name)
+    field, variance = chain.field, chain.field.variance
     count, step = 0, 4 * np.finfo(made.dtype).eps
     for start in range(0, len(made), _PIECE):
         a, b = made[start : start + _PIECE], stored[start : start + _PIECE]
-        if "exp" in field.steps:
+        if any(each.relative for each in chain.steps):
             allowed = np.abs(a) * (_ROUNDING * math.sqrt(variance) + step * (1 + abs(field.mean)))
         else:
             allowed = _ROUNDING * (math.sqrt(variance) + np.abs(a - field.mean)) + step * np.abs(a)
         count += int(np.count_nonzero(np.abs(a - b) > allowed))
     # Rounding can carry a rare value across a jump of its transform.
-    jumps = values.of(subject.plan.spec, name, variance).obstacle
-    return 0 if jumps and count <= _ROUNDING * len(made) else count
+    return 0 if chain.obstacle and count <= _ROUNDING * len(made) else count

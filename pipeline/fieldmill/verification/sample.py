@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fieldmill.planning.plans import Plan
+from fieldmill.planning.job import Job
 from fieldmill.verification.geometry import Geometry
 from fieldmill_engine.numerics.arrays import Array
 
@@ -19,15 +19,15 @@ _BATCH_VALUES = 2**16
 
 
 def batches(
-    plan: Plan, arrays: Mapping[str, Any], geometry: Geometry, most_values: int = MOST_VALUES
+    job: Job, arrays: Mapping[str, Any], geometry: Geometry, most_values: int = MOST_VALUES
 ) -> Iterator[tuple[range, dict[str, Array]]]:
     """Realizations' numbers, and each field's values on the window. Arrays are NumPy's or Zarr's.
 
     Of each antithetic pair, only the first is taken.
     """
-    points, step = math.prod(geometry.shape), 2 if plan.spec.ensemble.antithetic else 1
-    chunk, length = plan.chunks["realization"], max(_BATCH_VALUES // points, 1)
-    for span in _spans(plan.spec.ensemble.size, points * len(arrays), chunk, step * most_values):
+    points, step = math.prod(geometry.shape), 2 if job.spec.ensemble.antithetic else 1
+    chunk, length = job.chunks["realization"], max(_BATCH_VALUES // points, 1)
+    for span in _spans(job.spec.ensemble.size, points * len(arrays), chunk, step * most_values):
         if numbers := span[span.start % step :: step]:
             where = (slice(numbers.start, numbers.stop, step), *geometry.window)
             read = {name: np.asarray(array[where]) for name, array in arrays.items()}

@@ -29,30 +29,30 @@ _COARSE = 0.05  # Beyond this rounding, in σ, the tests could hardly fail.
 
 
 def of_realizations(subject: Subject, arrays: Mapping[str, Any]) -> list[Check]:
-    plan, geometry = subject.plan, certified.geometry_of(subject.plan.spec)
+    job, geometry = subject.job, certified.geometry_of(subject.job.spec)
     hypothesis = certified.hypothesis_of(subject, geometry)
-    under = {name: Underlying(subject, name, geometry) for name in plan.fields}
+    under = {name: Underlying(subject, name, geometry) for name in job.fields}
     reasons = {name: each.obstacle for name, each in under.items() if each.obstacle}
     laws = {name: law for name, law in hypothesis.laws.items() if name not in reasons}
     tests = HypothesisTests(replace(hypothesis, laws=laws))
     shares = {
         name: Distribution(
-            each.model_values().astype(plan.spec.output.dtype),
+            each.model_values().astype(job.spec.output.dtype),
             1.0 if name in subject.conditioned else _correlation(hypothesis, name),
-            plan.fields[name].covariance_error,
+            job.fields[name].covariance_error,
         )
         for name, each in under.items()
-        if (each.stages.law or each.stages.obstacle) and not each.blind
+        if (each.chain.law or each.chain.obstacle) and not each.blind
     }
-    for numbers, blocks in sample.batches(plan, arrays, geometry):
+    for numbers, blocks in sample.batches(job, arrays, geometry):
         tests.update(numbers, {name: under[name].restore(blocks[name]) for name in laws})
         for name, test in shares.items():
             test.update(blocks[name])
 
     found = tests.findings({name: under[name].rounding for name in laws})
-    coarse = f"{plan.spec.output.dtype} keeps too little of the Gaussian field under this law"
+    coarse = f"{job.spec.output.dtype} keeps too little of the Gaussian field under this law"
     reasons |= {name: coarse for name in laws if under[name].rounding > _COARSE}
-    found |= skipped(list(plan.fields), reasons)
+    found |= skipped(list(job.fields), reasons)
     for name, test in shares.items():
         try:
             found[DISTRIBUTION, (name,)] = test.findings()
@@ -63,11 +63,12 @@ def of_realizations(subject: Subject, arrays: Mapping[str, Any]) -> list[Check]:
 
 def of_moments(subject: Subject, maps: Mapping[str, tuple[Any, Any]]) -> list[Check]:
     """For a store without fields, from the `maps` of mean and variance that it has."""
-    spec, geometry = subject.plan.spec, certified.geometry_of(subject.plan.spec)
+    spec, geometry = subject.job.spec, certified.geometry_of(subject.job.spec)
     found = skipped(list(spec.fields), dict.fromkeys(spec.fields, NO_FIELDS))
     hypothesis, size = certified.hypothesis_of(subject, geometry), spec.ensemble.size
     for name, (means, variances) in maps.items():
-        if spec.fields[name].marginal or spec.fields[name].steps or name in subject.conditioned:
+        chain = subject.job.chain(name)
+        if chain.law or chain.transforms or name in subject.conditioned:
             continue
         under, levels = Underlying(subject, name, geometry), MeanAndVariance(hypothesis, name)
         mean = under.restore(means[geometry.window].astype(spec.output.dtype)[None])[0]

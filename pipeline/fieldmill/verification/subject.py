@@ -1,20 +1,23 @@
 """What a store claims to hold, as a plan, learned without importing or reading what it names."""
 
-import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from fieldmill import machine, storage
+from fieldmill.building import simulations
 from fieldmill.config import loading
 from fieldmill.config.record import fingerprint, fingerprint_of_recorded
 from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError, StoreError
-from fieldmill.planning import certificate, memory, plans
-from fieldmill.planning.certificate import Certificate
-from fieldmill.planning.plans import Plan
-from fieldmill.realizing import realization
+from fieldmill.planning import certificate, memory, planner
+from fieldmill.planning.job import Job, recipes_of
+from fieldmill.planning.schedules.base import Schedule
+from fieldmill.planning.schedules.whole import WholeRealizations
 from fieldmill.store.state import ROOT, State, existing
 from fieldmill.verification.checks import Skipped
+from fieldmill_engine import simulation
+from fieldmill_engine.methods import registry
+from fieldmill_engine.numerics.memory_budget import Footprint
 
 GIVE_CONFIG = "Give its config with --config (spec=)"
 
@@ -24,12 +27,16 @@ _KEPT_KEYS = ("mean", "units", "trend", "marginal", "transform")
 
 @dataclass(frozen=True)
 class Subject:
-    plan: Plan
+    schedule: Schedule
     """With the store's own certificates and layout. Nothing was searched for or certified."""
     unknown: str = ""
     """If set, why the models are not known. The plan then has white noise in their place."""
     conditioned: tuple[str, ...] = ()
     """The fields with observations."""
+
+    @property
+    def job(self) -> Job:
+        return self.schedule.job
 
     def require_models(self) -> None:
         if self.unknown:
@@ -47,7 +54,7 @@ def opened(store: storage.Location) -> State:
             state.array(name)
         for name in (*state.attrs["config"]["fields"], *state.attrs["certificates"]):
             record = state.attrs["certificates"][name]
-            certificate.recipe_of(record, shape)
+            registry.method_of(certificate.recipe_of(record, shape))
             float(record["variance"] + record["covariance_error"])
         _stand_in(state)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -85,25 +92,25 @@ def of(state: State, given: Spec | None) -> Subject:
         raise Skipped(f"this fieldmill cannot read the store's config: {error}") from None
     if spec is None:
         raise Skipped(f"the store's inputs are damaged. {GIVE_CONFIG}")
-    certificates = {name: _certificate(each) for name, each in state.attrs["certificates"].items()}
+    records = state.attrs["certificates"]
+    certificates = {name: certificate.from_json(each) for name, each in records.items()}
     recorded = state.attrs["config"]["fields"]
     conditioned = tuple(name for name in recorded if "observations" in recorded[name])
-    recipes = plans.recipes_of(spec, state.attrs["certificates"])
-    footprint = memory.together(memory.footprint(spec, *each) for each in recipes.items())
-    plan = Plan(_with_an_fft(spec), certificates, state.layout, footprint)
+    footprint = Footprint()
+    for names, recipe in recipes_of(spec, records).items():
+        chains = [simulations.chain(spec, name, certificates[name].variance) for name in names]
+        footprint += simulation.footprint(chains, recipe)
+    job = Job(_with_an_fft(spec), certificates, state.layout, footprint)
     limit = min(machine.available_memory(), _MOST_BYTES)
-    if (
-        not unknown
-        and memory.process_bytes(spec, memory.realization_bytes(spec, footprint)) > limit
-    ):
-        plan = plans.fitted(plan, limit)
-    return Subject(plan, unknown, conditioned)
+    fits = memory.process_bytes(spec, memory.realization_bytes(spec, footprint)) <= limit
+    schedule = WholeRealizations(job) if unknown or fits else planner.fitted(job, limit)
+    return Subject(schedule, unknown, conditioned)
 
 
 def _with_an_fft(spec: Spec) -> Spec:
     """Libraries agree to rounding, so a store is checked without the one that made it."""
     try:
-        realization.library(spec)
+        simulations.require_library(spec)
     except ConfigError:
         return spec.model_copy(update={"method": spec.method.model_copy(update={"fft": None})})
     return spec
@@ -118,9 +125,3 @@ def _stand_in(state: State) -> dict[str, Any]:
         for name, field in recorded["fields"].items()
     }
     return kept
-
-
-def _certificate(record: dict[str, Any]) -> Certificate:
-    members: dict[str, Any] = {each.name: record.get(each.name) for each in fields(Certificate)}
-    members |= {key: math.inf for key in members if members[key] == "inf"}
-    return Certificate(**members)

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from fieldmill.realizing import conditioning, trends, values
+from fieldmill.building import simulations
 from fieldmill.verification.geometry import Geometry
 from fieldmill.verification.subject import Subject
 from fieldmill_engine.numerics.arrays import Array
+from fieldmill_engine.steps.conditioning.dense_kriging import DenseKriging
 
 _SYNTHESIS_ROUNDING = 1e-5  # Of σ. It covers single-precision transforms, FINUFFT's included.
 _MODEL_VALUES = 2**21
@@ -19,15 +20,13 @@ class Underlying:
     """Of one field, on the window of a geometry."""
 
     def __init__(self, subject: Subject, name: str, geometry: Geometry) -> None:
-        self._spec, self._name, self._geometry = subject.plan.spec, name, geometry
-        found, field = subject.plan.fields[name], self._spec.fields[name]
-        self.stages = values.of(self._spec, name, found.variance)
-        self.deviation = 1.0 if field.marginal else math.sqrt(found.variance)
+        self._spec, self.chain, self._geometry = subject.job.spec, subject.job.chain(name), geometry
+        self.deviation = 1.0 if self.chain.law else math.sqrt(self.chain.field.variance)
         self.blind = subject.unknown if name in subject.conditioned else ""
         """If set, why nothing is known of the values' distribution."""
-        self.obstacle = self.blind or self.stages.obstacle
+        self.obstacle = self.blind or self.chain.obstacle
         """If set, why the Gaussian field cannot be had."""
-        self._trend = np.abs(trends.on_window(self._spec, name, geometry.window))
+        self._trend = np.abs(self.chain.trend(geometry.window))
         self._squared_rounding, self._count = 0.0, 0
         self._random = np.random.default_rng([0, *name.encode()])
 
@@ -37,7 +36,7 @@ class Underlying:
         return _SYNTHESIS_ROUNDING + math.sqrt(self._squared_rounding / max(self._count, 1))
 
     def restore(self, block: Array) -> Array:
-        gaussian, rounding = self._scores(block) if self.stages.law else self._shifted(block)
+        gaussian, rounding = self._scores(block) if self.chain.law else self._shifted(block)
         self._squared_rounding += (rounding / self.deviation) ** 2 * len(block)
         self._count += len(block)
         if self._kriging:
@@ -49,7 +48,7 @@ class Underlying:
 
     def model_values(self) -> Array:
         """Values as the model delivers them, from evenly spaced quantiles of the Gaussian field."""
-        shape, is_complex = self._geometry.shape, self._spec.output.dtype.startswith("complex")
+        shape, is_complex = self._geometry.shape, self.chain.field.domain.complex
         shape = (max(_MODEL_VALUES // math.prod(shape), 1), *shape)
         scores = special.ndtri((np.arange(math.prod(shape)) + 0.5) / math.prod(shape))
         scores = np.random.default_rng(0).permutation(scores).reshape(shape)
@@ -57,24 +56,32 @@ class Underlying:
         if self._kriging:
             mean, variance = self._kriging[0], variance - (self._kriging[1] ** 2).sum(axis=0)
         gaussian = mean + np.sqrt(np.maximum(variance, 0)) * scores
-        return self.stages.from_gaussian(gaussian, self._geometry.window)
+        return self.chain.from_gaussian(gaussian, self._geometry.window)
 
     @cached_property
     def _kriging(self) -> tuple[Array, Array] | None:
-        reference, window = conditioning.reference(self._spec, self._name), self._geometry.window
-        return (reference.mean(window), reference.factor(window)) if reference else None
+        """The mean of dense kriging, and B with a row for each observation."""
+        if not (step := self.chain.conditioning):
+            return None
+        target = simulations.simulation(self._spec, (step.field.name,)).problem.target
+        dense, indices = (
+            DenseKriging(target, step.observations.data),
+            target.grid.indices(self._geometry.window),
+        )
+        nodes = np.stack(np.meshgrid(*indices, indexing="ij"), axis=-1).reshape(-1, len(indices))
+        return dense.mean(indices), dense.factor(nodes).reshape(-1, *self._geometry.shape)
 
     def _shifted(self, block: Array) -> tuple[Array, float]:
-        gaussian = self.stages.to_gaussian(block, self._geometry.window)
-        field = self._spec.fields[self._name]
-        largest = np.abs(gaussian).max() + abs(field.mean) + self._trend.max() + len(field.steps)
+        gaussian = self.chain.to_gaussian(block, self._geometry.window)
+        mean, steps = self.chain.field.mean, len(self.chain.transforms)
+        largest = np.abs(gaussian).max() + abs(mean) + self._trend.max() + steps
         return gaussian, float(np.finfo(block.dtype).eps * largest)
 
     def _scores(self, block: Array) -> tuple[Array, float]:
         """Near a law's bound, one stored number stands for a range of scores: take its median."""
         step = 2 * np.finfo(block.dtype).eps * (np.abs(block.astype(float)) + self._trend)
         low, high = (
-            self.stages.to_gaussian(block + s, self._geometry.window) for s in (-step, step)
+            self.chain.to_gaussian(block + s, self._geometry.window) for s in (-step, step)
         )
         scores = (low + high) / 2
         wide = high - low > 0.01

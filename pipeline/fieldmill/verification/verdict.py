@@ -108,9 +108,9 @@ def _repeated(found: State, claimed: Subject, survey: Survey) -> list[Check]:
             " and ".join(names),
             partial(reproduction.of_certificate, claimed, names, recipe),
         )
-        for names, recipe in claimed.plan._recipes.items()
+        for names, recipe in claimed.job.recipes.items()
     ]
-    for name in claimed.plan.fields:
+    for name in claimed.job.fields:
         stored = name in found.stored_fields and name in found.arrays
         given = found, claimed, name, survey
         compare = reproduction.of_sample if stored else reproduction.of_moments
@@ -127,7 +127,7 @@ def _repeated(found: State, claimed: Subject, survey: Survey) -> list[Check]:
 
 
 def _statistical(found: State, claimed: Subject, survey: Survey) -> list[Check]:
-    names = list(claimed.plan.fields)
+    names = list(claimed.job.fields)
     try:
         if not found.stored_fields:
             maps = {name: integrity.moment_maps(found, survey, name) for name in names}

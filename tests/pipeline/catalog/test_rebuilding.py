@@ -15,9 +15,9 @@ from fieldmill import ConfigError, StoreError, storage
 from fieldmill.catalog import entries, publishing, rebuilding
 from fieldmill.cli import app
 from fieldmill.execution import cluster, runner
-from fieldmill.realizing.realization import Maker
 from fieldmill.store import state, writing
 from fieldmill.store.pointer import Pointer
+from fieldmill_engine.simulation import Realizer
 from support import config, contents, sample, stamps
 
 
@@ -185,9 +185,9 @@ def test_a_failure_keeps_the_old_version_lets_others_go_on_and_resumes(site, mon
 
 def test_a_wrong_field_is_not_published(site, monkeypatch):
     site.update()
-    original = Maker.realize
+    original = Realizer.realize
     with monkeypatch.context() as patch:
-        patch.setattr(Maker, "realize", lambda *a: {n: 2 * v for n, v in original(*a).items()})
+        patch.setattr(Realizer, "realize", lambda *a: {n: 2 * v for n, v in original(*a).items()})
         outcome = site.update(seed=1, size=100)
     assert outcome.status == "failed"
     assert "failed verification" in outcome.reason

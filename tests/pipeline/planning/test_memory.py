@@ -7,10 +7,10 @@ import pytest
 
 import fieldmill
 from fieldmill import ConfigError, machine
+from fieldmill.building.simulations import simulation
 from fieldmill.estimation import ensemble
 from fieldmill.planning import memory
-from fieldmill.realizing import realization
-from support import config
+from support import config, job_of
 
 K = np.geomspace(1e-3, 3, 200)
 TABLE = {"model": "table", "file": {"k": K, "P": (0.01 + K**2) ** -1.5}, "convention": "cosmology"}
@@ -39,10 +39,10 @@ SEA_GRID = {"shape": {"x": 48, "y": 48, "time": 32}, "spacing": {"x": 8, "y": 8,
     ids=["plain", "turned", "complex", "thin", "prime", "table", "sea", "tied"],
 )
 def test_a_realization_stays_within_its_footprint(spec, peak):
-    plan = fieldmill.plan(spec)
-    (recipe,) = plan._recipes.items()
-    held = peak(lambda: realization.Maker(plan.spec, *recipe).realize(range(1)))
-    assert held < memory.realization_bytes(plan.spec, plan._footprint)
+    job = job_of(spec)
+    ((names, recipe),) = job.recipes.items()
+    held = peak(lambda: simulation(job.spec, names).realizer(recipe).realize(range(1)))
+    assert held < memory.realization_bytes(job.spec, job.footprint)
 
 
 @pytest.mark.parametrize(

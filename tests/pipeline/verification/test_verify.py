@@ -292,10 +292,10 @@ def test_memory_does_not_grow_with_the_ensemble(run, tmp_path, peak):
 def test_a_field_larger_than_memory_is_checked_and_mended_in_slabs(run, tmp_path, monkeypatch):
     field = {"model": "power_law", "exponent": -3}
     limit, store = memory.PROCESS_BYTES + 300_000, tmp_path / "f.zarr"
-    monkeypatch.setattr("fieldmill.slabs.limits._BEFORE_PAUSING", 1)
+    monkeypatch.setattr("fieldmill.planning.slab_limits._BEFORE_PAUSING", 1)
     monkeypatch.setattr("fieldmill.verification.subject._MOST_BYTES", limit)
     monkeypatch.setattr("fieldmill.verification.certified._LARGEST_LATTICE", 1000)
-    monkeypatch.setattr("fieldmill.realizing.realization.makers", None)  # Nothing is made whole.
+    monkeypatch.setattr("fieldmill.building.simulations.realizers", None)  # Nothing is made whole.
     grid = {"shape": {"x": 48, "y": 32, "z": 24}, "periodic": True}
     spec = config(field, size=1, grid=grid, chunks={"realization": 1, "z": 3, "x": 24})
     spec["statistics"] = {"compute": ["moments"]}

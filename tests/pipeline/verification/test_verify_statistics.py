@@ -5,7 +5,8 @@ import pytest
 from scipy import fft, stats
 
 import fieldmill
-from fieldmill.realizing import fields
+from fieldmill.building import covariances
+from fieldmill.planning.planner import schedule_of
 from fieldmill.verification import bands, certified, statistical
 from fieldmill.verification.geometry import Patch
 from fieldmill.verification.hypothesis import Hypothesis
@@ -17,10 +18,10 @@ SIDE, TORUS = 128, 200
 
 
 def examine(spec, arrays, **claims):
-    plan = fieldmill.plan(spec)
+    plan = (schedule := schedule_of(fieldmill.load(spec))).job
     conditioned = tuple(name for name, field in plan.spec.fields.items() if field.observations)
     arrays = {name: values.astype(plan.spec.output.dtype) for name, values in arrays.items()}
-    return statistical.of_realizations(Subject(plan, conditioned=conditioned, **claims), arrays)
+    return statistical.of_realizations(Subject(schedule, conditioned=conditioned, **claims), arrays)
 
 
 def named(checks, status="failed"):
@@ -217,7 +218,7 @@ def test_a_large_box_has_its_covariance_summed_without_a_table(monkeypatch):
     }
     spec = fieldmill.load(config({"model": "power_law", "exponent": -2, "nugget": 0.1}, grid=grid))
     target, patch = (
-        fields.system_of(spec, ("f",)).targets[0],
+        covariances.system_of(spec, ("f",)).targets[0],
         Patch(("z", "y", "x"), (4, 9, 5), (0, 0, 0)),
     )
     tabulated = certified.from_model(target, patch)

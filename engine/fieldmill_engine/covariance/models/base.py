@@ -11,7 +11,7 @@ import numpy as np
 from fieldmill_engine.covariance import folding
 from fieldmill_engine.domains.base import Domain
 from fieldmill_engine.domains.grid import Grid, as_grid
-from fieldmill_engine.errors import ModelError
+from fieldmill_engine.errors import ModelError, NoDensity
 from fieldmill_engine.numerics.arrays import Array
 
 MODELS: dict[str, type["Model"]] = {}
@@ -63,8 +63,18 @@ def degrees(meaning: str, **rules: Any) -> Any:
     return parameter(f"degrees; {meaning}", 0.0, at_least=-720, at_most=720, **rules)
 
 
+class Parametrized:
+    """A dataclass whose fields are the config's keys, where `parameter` declares them."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @classmethod
+    def parameters(cls) -> dict[str, Parameter]:
+        return {f.name: f.metadata["parameter"] for f in fields(cls) if f.metadata}
+
+
 @dataclass(frozen=True, kw_only=True)
-class Model(ABC):
+class Model(Parametrized, ABC):
     """A stationary covariance and its spectrum, on one domain.
 
     Both are evaluated on the outer product of one vector per axis, in array order.
@@ -84,10 +94,6 @@ class Model(ABC):
         """The model for a config's keys. Where the data decides its class, this chooses it."""
         return cls(domain=domain, **parameters)
 
-    @classmethod
-    def parameters(cls) -> dict[str, Parameter]:
-        return {f.name: f.metadata["parameter"] for f in fields(cls) if f.metadata}
-
     @property
     def grid(self) -> Grid:
         """For what only a regular grid has. On another domain, this refuses the model."""
@@ -103,7 +109,7 @@ class Model(ABC):
 
     def spectrum(self, wavenumbers: Sequence[Array]) -> Array:
         """The two-sided density S at angular wavenumbers."""
-        raise ModelError(
+        raise NoDensity(
             f"this {self.name} model has no spectral density to sample or integrate. "
             'Set method.weights = "auto"'
         )

@@ -6,38 +6,17 @@ stop and fail, but never makes it choose differently.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
 
 import numpy as np
 
 from fieldmill_engine.covariance.target import Multivariate
-from fieldmill_engine.methods.lattice import weights
-from fieldmill_engine.methods.lattice.weights import Method, Recipe
+from fieldmill_engine.methods.base import Certified, Obstacle, Recipe
 from fieldmill_engine.numerics.arrays import Array, Shape
-
-Obstacle = Literal["memory", "size", "rounding", "model"]
 
 _GROWTH = 1.25
 _ROUNDING = 1e-13
 _TRIM_POINTS = 2**25  # Lattice points that may be spent on trimming a lattice that already works.
-
-
-@dataclass(frozen=True)
-class Certified:
-    """A recipe with its error and, if that is above the tolerance, what stood in the way."""
-
-    recipe: Recipe
-    error: float
-    obstacle: Obstacle | None = None
-
-
-def certify(system: Multivariate, recipe: Recipe) -> Certified:
-    factor = weights.factorize(system, recipe)
-    return Certified(recipe, weights.covariance_error(system, recipe.lattice, factor))
-
-
-Certify = Callable[[Multivariate, Recipe], Certified]
 
 
 def lattice_size(least: int) -> int:
@@ -64,13 +43,14 @@ def least_lattice(system: Multivariate, tolerance: float) -> Shape:
 
 def search(
     system: Multivariate,
-    method: Method,
     tolerance: float,
     start: Shape,
-    *,
     insist: bool,
-    room: int,
-    certify: Certify = certify,
+    room: float,
+    *,
+    trial: Callable[[Shape], Certified],
+    certify: Callable[[Recipe], Certified],
+    grow: Callable[[Multivariate, Sequence[Certified]], Shape],
 ) -> Certified:
     """Pad from `start` until the tolerance is met, on at most `room` lattice points.
 
@@ -85,50 +65,22 @@ def search(
     lattice = start
     obstacle: Obstacle | None = None
     while obstacle is None:
-        found = best_seam(system, method, lattice, tolerance, certify)
+        found = trial(lattice)
         if found.error <= tolerance:
-            return _trim(system, found, start, tolerance, certify)
+            return _trim(found, start, tolerance, certify)
         tried.append(found)
-        grown = _grow(system, lattice, found.error)
-        if method == "integrated" and (len(tried) < 3 or found.error < 0.9 * tried[-3].error):
-            # Its error falls with the cell's size, long after the covariance has died out.
-            grown = _lengthened(lattice, [not wraps for wraps in system.grid.periodic])
+        longer = grow(system, tried)
         if found.error < _ROUNDING:
             obstacle = "rounding"
-        elif grown == lattice or (insist and _uncertainty(system) > tolerance):
+        elif longer == lattice or (insist and _uncertainty(system) > tolerance):
             obstacle = "model"
-        elif math.prod(grown) > limit:
+        elif math.prod(longer) > limit:
             obstacle = "size"
-        elif math.prod(grown) > room:
+        elif math.prod(longer) > room:
             obstacle = "memory"
-        lattice = grown
+        lattice = longer
     good_enough = min(found.error for found in tried) + (0 if insist else tolerance)
     return replace(next(f for f in tried if f.error <= good_enough), obstacle=obstacle)
-
-
-def best_seam(
-    system: Multivariate,
-    method: Method,
-    lattice: Shape,
-    tolerance: float,
-    certify: Certify = certify,
-) -> Certified:
-    if method != "embedding":
-        return certify(system, Recipe(method, lattice))
-    grid = system.grid
-    blended = certify(system, Recipe(method, lattice, "blend"))
-    if blended.error <= tolerance:
-        return blended
-    # A sum is off by the correlation across the padding, which is much cheaper to look at first.
-    across = [
-        np.abs(_faces(system, axis, [m - n + 1], grid.shape)).max()
-        for axis, (m, n) in enumerate(zip(lattice, grid.shape, strict=True))
-        if not grid.periodic[axis]
-    ]
-    if not across or max(across) > tolerance:
-        return blended
-    summed = certify(system, Recipe(method, lattice, "sum"))
-    return min(blended, summed, key=lambda result: result.error)
 
 
 def _uncertainty(system: Multivariate) -> float:
@@ -136,7 +88,7 @@ def _uncertainty(system: Multivariate) -> float:
     return max(entry.uncertainty / system.scale(*pair) for pair, entry in system.entries.items())
 
 
-def _grow(system: Multivariate, lattice: Shape, error: float) -> Shape:
+def grown(system: Multivariate, lattice: Shape, error: float) -> Shape:
     """Lengthen the open axes on which the covariance is still changing most at the seam."""
     grid, counts = system.grid, [m // 2 + 1 for m in lattice]
     changes, short = [0.0] * grid.ndim, [False] * grid.ndim
@@ -155,16 +107,16 @@ def _grow(system: Multivariate, lattice: Shape, error: float) -> Shape:
             if not grid.periodic[axis]:
                 beside = (_change(system, axis, m // 2, m // 2 - j, counts) for j in (1, 2))
                 short[axis] = max(beside) >= threshold
-    return _lengthened(lattice, changing if any(changing) else short)
+    return lengthened(lattice, changing if any(changing) else short)
 
 
-def _lengthened(lattice: Shape, which: Sequence[bool]) -> Shape:
+def lengthened(lattice: Shape, which: Sequence[bool]) -> Shape:
     pairs = zip(lattice, which, strict=True)
     return tuple(lattice_size(math.ceil(m * _GROWTH)) if chosen else m for m, chosen in pairs)
 
 
 def _trim(
-    system: Multivariate, found: Certified, start: Shape, tolerance: float, certify: Certify
+    found: Certified, start: Shape, tolerance: float, certify: Callable[[Recipe], Certified]
 ) -> Certified:
     """Shorten each axis in turn, by bisection over the fast sizes."""
     budget = _TRIM_POINTS
@@ -176,7 +128,7 @@ def _trim(
         while sizes and (budget := budget - math.prod(found.recipe.lattice)) > 0:
             middle, lattice = len(sizes) // 2, list(found.recipe.lattice)
             lattice[axis] = sizes[middle]
-            trial = certify(system, replace(found.recipe, lattice=tuple(lattice)))
+            trial = certify(replace(found.recipe, lattice=tuple(lattice)))
             if trial.error <= tolerance:
                 found, sizes = trial, sizes[:middle]
             else:
@@ -186,10 +138,12 @@ def _trim(
 
 def _change(system: Multivariate, axis: int, a: int, b: int, counts: Sequence[int]) -> float:
     """How far the correlation differs between lags a and b of one axis."""
-    return float(np.abs(np.diff(_faces(system, axis, [a, b], counts), axis=axis + 1)).max())
+    return float(
+        np.abs(np.diff(correlations_at(system, axis, [a, b], counts), axis=axis + 1)).max()
+    )
 
 
-def _faces(system: Multivariate, axis: int, at: list[int], counts: Sequence[int]) -> Array:
+def correlations_at(system: Multivariate, axis: int, at: list[int], counts: Sequence[int]) -> Array:
     """The correlations at some lags of one axis, over `counts` lags each way on the others."""
     grid, faces = system.grid, []
     mirrored = system.mirrored

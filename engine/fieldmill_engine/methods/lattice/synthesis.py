@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from fieldmill_engine.covariance import folding
+from fieldmill_engine.methods.base import Options
 from fieldmill_engine.methods.lattice.weights import Factor
 from fieldmill_engine.numerics import fourier, threads
 from fieldmill_engine.numerics.arrays import (
@@ -49,15 +49,13 @@ class LatticeSampler:
         lattice: Shape,
         factor: Factor,
         streams: Sequence[Array],
-        *,
-        dtype: np.dtype[Any],
-        fixed: bool,
-        library: fourier.Library = "scipy",
+        options: Options,
         columns: slice | None = None,
     ) -> None:
+        dtype, fixed = options.dtype, options.fixed
         self._shape, self._lattice, self._streams, self._dtype = shape, lattice, streams, dtype
         self._real, self._complex = dtype.kind == "f", np.result_type(dtype, np.complex64)
-        self._fft, self._local = fourier.LIBRARIES[library](), threading.local()
+        self._fft, self._local = fourier.LIBRARIES[options.library](), threading.local()
         # Small fields are transformed several at a time. An FFT library may round a row differently
         # by its place in a batch, so each realization always has the same place in the same batch.
         self._batch = 2 ** int(math.log2(max(_BATCH_POINTS // math.prod(lattice), 1)))
@@ -77,7 +75,6 @@ class LatticeSampler:
             self._blocks.append((box, noise, None if fused else noise.lay_out(parts)))
 
     def realize(self, start: int, stop: int) -> list[Array]:
-        """For each field, realizations `start` to `stop` − 1 stacked in a new contiguous array."""
         out = [np.empty((stop - start, *self._shape), self._dtype) for _ in self._streams]
         for first in range(start - start % self._batch, stop, self._batch):
             rows = slice(max(start - first, 0), min(stop - first, self._batch))
@@ -175,40 +172,6 @@ class LatticeSampler:
         if (key := (name, shape)) not in buffers:
             buffers[key] = np.empty(shape, dtype or self._complex)
         return buffers[key]
-
-
-class MovingModeSampler:
-    """Makes realizations of one field whose spatial modes turn by `turns` in each time step."""
-
-    def __init__(
-        self,
-        shape: Shape,
-        power: Array,
-        turns: Array,
-        stream: Array,
-        *,
-        dtype: np.dtype[Any],
-        fixed: bool,
-    ) -> None:
-        self._shape, self._stream, self._dtype = shape, stream, dtype
-        self._complex = np.result_type(dtype, np.complex64)
-        self._noise = Noise(power.shape, None, self._complex, fixed)
-        # The real part of a complex field has half its variance.
-        self._amplitudes = np.sqrt(power * (2 if dtype.kind == "f" else 1))
-        self._step = np.exp(1j * turns)
-
-    def realize(self, start: int, stop: int) -> list[Array]:
-        out = np.empty((stop - start, *self._shape), self._dtype)
-        draws = np.empty((1, *self._noise.shape), self._complex)
-        crop = tuple(map(slice, self._shape[1:]))
-        for number, record in enumerate(out, start):
-            self._noise.draw(self._stream, number, draws)
-            modes = draws[0] * self._amplitudes  # Turned in float64, so long records do not drift.
-            for frame in record:
-                values = fft.ifftn(modes.astype(self._complex), norm="forward", overwrite_x=True)
-                frame[...] = values[crop].real if self._dtype.kind == "f" else values[crop]
-                modes *= self._step
-        return [out]
 
 
 @kernel

@@ -11,7 +11,7 @@ from fieldmill_engine.covariance.target import Target
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics.arrays import Array
 
-SYSTEM = "the kriging system"
+SYSTEM = ("the kriging system", "thin the observations")
 JITTER = 1e-10
 """This share of the variance is added to each datum's error, to keep the matrix definite."""
 

@@ -9,7 +9,7 @@ from fieldmill import machine
 from fieldmill.config.cluster_spec import ClusterSpec, WorkerRange
 from fieldmill.errors import ConfigError
 from fieldmill.execution.cluster import existing, processes, slurm
-from fieldmill.planning.plans import Plan
+from fieldmill.planning.schedules.base import Schedule
 
 _OPERATOR_VARIABLE = "DASK_SCHEDULER_ADDRESS"
 """The Dask operator gives it to the runner of a DaskJob."""
@@ -38,7 +38,7 @@ def choose(
     return table
 
 
-def sized(table: ClusterSpec, plan: Plan) -> ClusterSpec:
+def sized(table: ClusterSpec, plan: Schedule) -> ClusterSpec:
     """Count the workers of a local cluster."""
     if not table.is_local:
         return table

@@ -15,7 +15,8 @@ from distributed import Client, LocalCluster
 from fieldmill import machine
 from fieldmill.errors import ConfigError
 from fieldmill.execution import launch
-from fieldmill.planning.plans import Plan, smaller
+from fieldmill.planning.planner import smaller
+from fieldmill.planning.schedules.base import Schedule
 from fieldmill.wording import format_bytes
 
 _LOOPBACK = "127.0.0.1"
@@ -30,7 +31,7 @@ _NO_PROFILING = {
 }
 
 
-def size_local(plan: Plan, workers: int | None) -> int:
+def size_local(plan: Schedule, workers: int | None) -> int:
     """How many workers to start: as asked, or as many as the cores, memory and tasks allow."""
     memory = machine.available_memory()
     fit = memory // plan.memory_bytes
@@ -38,7 +39,11 @@ def size_local(plan: Plan, workers: int | None) -> int:
         raise ConfigError(
             f"{workers or 1} worker(s) of {format_bytes(plan.memory_bytes)} each do not fit in the "
             f"{format_bytes(memory)} of memory available. "
-            + (f"Use --workers {fit} or fewer." if fit else f"Free some. {smaller(plan, memory)}")
+            + (
+                f"Use --workers {fit} or fewer."
+                if fit
+                else f"Free some. {smaller(plan.job, memory)}"
+            )
         )
     return workers or min(machine.available_cores(), fit, plan.tasks)
 

@@ -1,0 +1,81 @@
+"""The periodogram of fields that are larger than memory, through scratch arrays."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from fieldmill_engine.domains.grid import Grid
+from fieldmill_engine.numerics.arrays import (
+    Array,
+    Box,
+    Shape,
+    half_shape,
+)
+from fieldmill_engine.numerics.out_of_core import Executor, Scratch, cut
+
+
+@contextmanager
+def power(
+    grid: Grid,
+    read: Callable[[int, Box], Array],
+    count: int,
+    dtype: Any,
+    executor: Executor,
+    unit: Shape,
+) -> Iterator[Callable[[Box], Array]]:
+    """The spectrum of `count` realizations, whose rows `read` gives, as `Periodogram` has it.
+
+    Gives the step that makes a box of it.
+    """
+    half, kind = half_shape(grid.shape), np.result_type(dtype, np.complex64)
+    cuts = cut(half, half, executor.room, 2 * kind.itemsize + 16, unit)
+    total: Scratch | None = None
+    with ExitStack() as kept:
+        for number in range(count):
+            # Each sum goes to a new array: adding in place would count a repeated step twice.
+            with kept.pop_all(), executor.scratch(cuts, kind, "rows") as held:
+                earlier = total
+                total = kept.enter_context(executor.scratch(cuts, np.float64, "columns"))
+                executor.map(partial(_put_row_modes, partial(read, number), held), cuts.rows)
+                executor.map(partial(_put_power, held, earlier, total), cuts.columns)
+        scale = 1 / (count * grid.size**2 * math.prod(grid.wavenumber_steps(grid.shape)))
+        yield partial(_two_sided, total, grid.shape, scale)
+
+
+def _put_row_modes(read: Callable[[Box], Array], held: Scratch, rows: Box) -> None:
+    held[rows] = fft.rfft(read(rows))
+
+
+def _put_power(held: Scratch, earlier: Scratch | None, total: Scratch, columns: slice) -> None:
+    modes = held[..., columns]
+    modes = fft.fftn(modes, axes=range(modes.ndim - 1), overwrite_x=True)
+    squares = np.square(modes.real, dtype=np.float64)
+    squares += np.square(modes.imag, dtype=np.float64)
+    total[..., columns] = squares if earlier is None else squares + earlier[..., columns]
+
+
+def _two_sided(half: Any, shape: Shape, scale: float, box: Box) -> Array:
+    """A box of the spectrum on ascending wavenumbers, where S(−κ) = S(κ)."""
+    *leading, last = (np.arange(p.start, p.stop) - n // 2 for p, n in zip(box, shape, strict=True))
+    sides = []
+    for sign, columns in ((-1, last[last < 0]), (1, last[last >= 0])):
+        if len(columns):
+            picks = [sign * k % n for k, n in zip([*leading, columns], shape, strict=True)]
+            sides.append(_gather(half, picks, ()))
+    return np.concatenate(sides, axis=-1) * scale
+
+
+def _gather(array: Scratch, picks: Sequence[Array], box: Box) -> Array:
+    """The outer product of indices that each go up or down by one, or wrap, read in slices."""
+    if len(box) == len(picks):
+        return np.asarray(array[box])
+    axis, parts = len(box), []
+    for run in np.split(picks[axis], np.flatnonzero(np.abs(np.diff(picks[axis])) != 1) + 1):
+        part = _gather(array, picks, (*box, slice(int(run.min()), int(run.max()) + 1)))
+        parts.append(part if run[0] <= run[-1] else np.flip(part, axis))
+    return np.concatenate(parts, axis) if len(parts) > 1 else parts[0]

@@ -1,0 +1,183 @@
+"""What a method is asked, and what it answers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from fieldmill_engine.covariance.circulant import Seam
+from fieldmill_engine.covariance.folding import Function
+from fieldmill_engine.covariance.target import Multivariate, Pair, Target
+from fieldmill_engine.domains.base import Domain
+from fieldmill_engine.features import Feature
+from fieldmill_engine.methods import certificate
+from fieldmill_engine.numerics.arrays import (
+    Array,
+    Box,
+    Shape,
+)
+from fieldmill_engine.numerics.memory_budget import Footprint
+from fieldmill_engine.numerics.out_of_core import Executor
+
+DEFAULT_TOLERANCE = 1e-3
+
+Obstacle = Literal["memory", "size", "rounding", "model"]
+Covariances = Iterator[tuple[Pair, Function]]
+"""For each pair of fields j ≥ k in turn, their covariance on the outer product of any lags."""
+Slabs = Callable[[int, Shape], AbstractContextManager[tuple[list[Box], Callable[[Box], Array]]]]
+"""From a draw, and the rows that stay together: its blocks of rows, and what makes each."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a covariance becomes realizations. Stores record it, so its meaning never changes.
+
+    The `form`, or else the `weights`, name the method. Without a lattice, `lattice` is the shape
+    of the values.
+    """
+
+    weights: str
+    lattice: Shape
+    seam: Seam | None = None
+    form: str | None = None
+    waves: int | None = None
+
+
+@dataclass(frozen=True)
+class Certified:
+    """A recipe with its error and, if that is above the tolerance, what stood in the way."""
+
+    recipe: Recipe
+    error: float
+    obstacle: Obstacle | None = None
+
+
+@dataclass(frozen=True)
+class Options:
+    """The config's `[method]`, and the dtype. Only a `tolerance` that is given is enforced."""
+
+    dtype: np.dtype[Any]
+    weights: str = "auto"
+    tolerance: float | None = None
+    lattice: Mapping[str, int] | None = None
+    waves: int | None = None
+    fixed: bool = False
+    library: str = "scipy"
+
+    @property
+    def aim(self) -> float:
+        return self.tolerance or DEFAULT_TOLERANCE
+
+
+class Workspace:
+    """The memory that a search has, for `count` fields on a lattice. This one has no limit."""
+
+    def require(self, count: int, lattice: Shape) -> None:
+        """Refuse a lattice on which no certificate can be computed."""
+
+    def most_points(self, count: int, start: Shape) -> float:
+        """The largest lattice that a search from `start` can afford."""
+        return math.inf
+
+    def executor(self, count: int, lattice: Shape) -> Executor | None:
+        """If the certificate must be computed in slabs."""
+        return None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Gaussian fields of zero mean that are to be made."""
+
+    system: Multivariate
+    options: Options
+    workspace: Workspace = Workspace()  # noqa: RUF009
+    standardized: tuple[int, ...] = ()
+    """The fields whose variance must be exactly 1, because a marginal takes them for scores."""
+
+    @property
+    def target(self) -> Target:
+        """For a method that makes one field at a time."""
+        return self.system.targets[0]
+
+
+class Outline(NamedTuple):
+    """What memory depends on. It can be had without building a model."""
+
+    domain: Domain
+    dtype: np.dtype[Any]
+    fields: int
+    standardized: bool = False
+    mirrored: bool = False
+
+
+class Sampler(Protocol):
+    """Threads may share it."""
+
+    def realize(self, start: int, stop: int) -> list[Array]:
+        """For each field, realizations `start` to `stop` − 1 stacked in a new contiguous array."""
+
+
+class Method(ABC):
+    """A way to make Gaussian fields. It has no state, and `METHODS` lists one of each."""
+
+    name: ClassVar[str]
+    """What its recipes have as their `weights`, by which a config asks for it; or as `form`."""
+    is_form: ClassVar[bool] = False
+    special: ClassVar[bool] = False
+    """If so, it applies only where the general methods do badly, and they are then not tried."""
+    on_points: ClassVar[bool] = False
+    tabulates: ClassVar[bool] = False
+    """Whether its sampler needs all the tables of the covariance that its certificate does."""
+    lacks: ClassVar[Mapping[Feature, str]] = {
+        Feature.LATTICE: 'needs a lattice, which {name} lack. Set method.weights = "auto"',
+        Feature.SLABS: "embedding or sampled weights",
+    }
+    """What its fields do not have, with the refusal of a step or schedule that needs it."""
+
+    def applies(self, problem: Problem) -> bool:
+        return problem.options.weights == self.name
+
+    @abstractmethod
+    def search(self, problem: Problem, tolerance: float, insist: bool) -> Certified:
+        """Its cheapest recipe within the tolerance, or its best. To `insist` is to try harder."""
+
+    @abstractmethod
+    def certify(self, problem: Problem, recipe: Recipe) -> Certified: ...
+
+    @abstractmethod
+    def footprint(self, outline: Outline, recipe: Recipe) -> Footprint: ...
+
+    @abstractmethod
+    def sampler(self, problem: Problem, recipe: Recipe, streams: Sequence[Array]) -> Sampler: ...
+
+    def in_slabs(
+        self, problem: Problem, recipe: Recipe, stream: Array, executor: Executor
+    ) -> AbstractContextManager[Slabs]:
+        """The same sampler out of core, unless the method lacks `SLABS`."""
+        raise NotImplementedError
+
+    def describe(self, recipe: Recipe, lattice: str) -> str:
+        return f"{recipe.weights} on a lattice of {lattice}" + f" ({recipe.form})" * self.is_form
+
+    def facts(self, target: Target, recipe: Recipe) -> dict[str, float]:
+        """Further members of a field's certificate."""
+        return {}
+
+    def advice(self, problem: Problem) -> str:
+        """Why a tolerance is out of reach, if the method knows best: a cause, fixes and "or"."""
+        return ""
+
+
+class Linear(Method):
+    """Its fields are a fixed linear map of noise, so their covariance is known at every lag."""
+
+    @abstractmethod
+    def covariances(self, problem: Problem, recipe: Recipe) -> Covariances: ...
+
+    def certify(self, problem: Problem, recipe: Recipe) -> Certified:
+        made = self.covariances(problem, recipe)
+        return Certified(recipe, certificate.covariance_error(problem.system, made))

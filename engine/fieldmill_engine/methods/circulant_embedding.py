@@ -1,0 +1,55 @@
+"""Circulant embedding: the weights are the DFT of the covariance on a padded lattice.
+
+Wood and Chan, J. Comput. Graph. Stat. 3 (1994); Dietrich and Newsam, SIAM J. Sci. Comput. 18
+(1997). Negative eigenvalues are set to zero, and the certificate shows what that costs.
+"""
+
+from typing import ClassVar
+
+import numpy as np
+
+from fieldmill_engine.covariance import circulant
+from fieldmill_engine.covariance.target import Entry
+from fieldmill_engine.methods.base import Certified, Problem, Recipe
+from fieldmill_engine.methods.lattice import padding, slabs
+from fieldmill_engine.methods.lattice.method import LatticeMethod
+from fieldmill_engine.numerics.arrays import Array, Box, Shape
+from fieldmill_engine.numerics.out_of_core import Scratch
+
+
+def _rows(entry: Entry, recipe: Recipe, rows: Box) -> Array:
+    return circulant.along_rows(entry, recipe.lattice, recipe.seam, True, rows)
+
+
+def _columns(entry: Entry, recipe: Recipe, held: Scratch, columns: slice) -> Array:
+    return circulant.along_columns(entry, recipe.lattice, True, held[..., columns])
+
+
+class CirculantEmbedding(LatticeMethod):
+    name = "embedding"
+    tabulates = True
+    lacks: ClassVar = {}
+    passes = slabs.Passes(_rows, _columns)
+
+    def applies(self, problem: Problem) -> bool:
+        auto = problem.options.weights == "auto"
+        return super().applies(problem) or (auto and not problem.system.constrained)
+
+    def weights(self, recipe: Recipe, entry: Entry, own: bool) -> Array:
+        return circulant.eigenvalues(entry, recipe.lattice, recipe.seam, own)
+
+    def trial(self, problem: Problem, tolerance: float, lattice: Shape) -> Certified:
+        blended = self.certify(problem, Recipe(self.name, lattice, "blend"))
+        if blended.error <= tolerance:
+            return blended
+        # A sum is off by the correlation across the padding, which is cheaper to look at first.
+        system, grid = problem.system, problem.system.grid
+        across = [
+            np.abs(padding.correlations_at(system, axis, [m - n + 1], grid.shape)).max()
+            for axis, (m, n) in enumerate(zip(lattice, grid.shape, strict=True))
+            if not grid.periodic[axis]
+        ]
+        if not across or max(across) > tolerance:
+            return blended
+        summed = self.certify(problem, Recipe(self.name, lattice, "sum"))
+        return min(blended, summed, key=lambda result: result.error)

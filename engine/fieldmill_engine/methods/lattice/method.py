@@ -1,0 +1,106 @@
+"""The base of methods that differ only in the weights that they give the modes of a lattice."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from fieldmill_engine.covariance import folding
+from fieldmill_engine.covariance.tabulation import LatticeCovariance
+from fieldmill_engine.covariance.target import Entry, Multivariate
+from fieldmill_engine.methods.base import (
+    Certified,
+    Covariances,
+    Linear,
+    Outline,
+    Problem,
+    Recipe,
+    Sampler,
+    Slabs,
+)
+from fieldmill_engine.methods.lattice import memory, padding, slabs, weights
+from fieldmill_engine.methods.lattice.weights import Factor
+from fieldmill_engine.numerics.arrays import (
+    Array,
+    Shape,
+)
+from fieldmill_engine.numerics.memory_budget import Footprint
+from fieldmill_engine.numerics.out_of_core import Executor
+
+
+class LatticeMethod(Linear):
+    """f(x) = Σ √w(κ)·z(κ)·e^(iκ·x), by one inverse FFT of a periodic lattice and a crop."""
+
+    passes: ClassVar[slabs.Passes]
+    """How the weights are computed out of core, unless the method lacks `SLABS`."""
+
+    @abstractmethod
+    def weights(self, recipe: Recipe, entry: Entry, own: bool) -> Array:
+        """On `folding.held_shape`. A field's `own` are their real part, and may be negative."""
+
+    def trial(self, problem: Problem, tolerance: float, lattice: Shape) -> Certified:
+        """Its best recipe on a lattice."""
+        return self.certify(problem, Recipe(self.name, lattice))
+
+    def grown(self, system: Multivariate, tried: Sequence[Certified]) -> Shape:
+        return padding.grown(system, tried[-1].recipe.lattice, tried[-1].error)
+
+    def search(self, problem: Problem, tolerance: float, insist: bool) -> Certified:
+        system, trial = problem.system, partial(self.trial, problem, tolerance)
+        if given := problem.options.lattice:
+            start = tuple(given[axis] for axis in system.grid.axes)
+        else:
+            start = padding.least_lattice(system, tolerance)
+        problem.workspace.require(len(system.targets), start)
+        if given:
+            return trial(start)
+        room = problem.workspace.most_points(len(system.targets), start)
+        certify = partial(self.certify, problem)
+        return padding.search(
+            system, tolerance, start, insist, room, trial=trial, certify=certify, grow=self.grown
+        )
+
+    def certify(self, problem: Problem, recipe: Recipe) -> Certified:
+        if executor := problem.workspace.executor(len(problem.system.targets), recipe.lattice):
+            return slabs.certify(slabs.Weights(problem.target, recipe, self.passes), executor)
+        return super().certify(problem, recipe)
+
+    def factor(self, problem: Problem, recipe: Recipe) -> Factor:
+        factor = weights.factorize(problem.system, recipe.lattice, partial(self.weights, recipe))
+        for j in problem.standardized:  # So that clipped weights do not distort a law.
+            row = [factor[j, k] for k in range(j + 1)]
+            size = math.sqrt(sum(weights.total(np.abs(each) ** 2, recipe.lattice) for each in row))
+            for each in row:
+                each /= size
+        return factor
+
+    def mode_variances(self, problem: Problem, recipe: Recipe) -> Array:
+        """The weights of a field that is alone: on the half lattice if it is real."""
+        power = np.maximum(self.weights(recipe, problem.target, True).real, 0)
+        power = folding.unfold(power, problem.system.grid.mode_shape(recipe.lattice))
+        return power / weights.total(power, recipe.lattice) if problem.standardized else power
+
+    def covariances(self, problem: Problem, recipe: Recipe) -> Covariances:
+        system, factor = problem.system, self.factor(problem, recipe)
+        for j, k in factor:
+            power = weights.product(factor, j, k, k + 1)
+            yield (j, k), LatticeCovariance.of(system.grid, recipe.lattice, power, system.mirrored)
+
+    def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:
+        return memory.footprint(outline, recipe)
+
+    def sampler(self, problem: Problem, recipe: Recipe, streams: Sequence[Array]) -> Sampler:
+        from fieldmill_engine.methods.lattice.synthesis import LatticeSampler  # It needs Numba.
+
+        shape, factor = problem.system.grid.shape, self.factor(problem, recipe)
+        return LatticeSampler(shape, recipe.lattice, factor, streams, problem.options)
+
+    def in_slabs(
+        self, problem: Problem, recipe: Recipe, stream: Array, executor: Executor
+    ) -> AbstractContextManager[Slabs]:
+        source = slabs.Weights(problem.target, recipe, self.passes)
+        return slabs.sampler(source, stream, problem.options, executor)

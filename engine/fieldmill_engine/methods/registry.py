@@ -1,0 +1,37 @@
+"""The one list of methods, which planning, memory, making and verifying all ask."""
+
+from collections.abc import Collection
+
+from fieldmill_engine.features import Feature
+from fieldmill_engine.methods.base import Method, Problem, Recipe
+from fieldmill_engine.methods.circulant_embedding import CirculantEmbedding
+from fieldmill_engine.methods.moving_modes import MovingModes
+from fieldmill_engine.methods.random_waves import RandomWaves
+from fieldmill_engine.methods.spectral_representation import SampledSpectrum
+from fieldmill_engine.methods.stations import Stations
+from fieldmill_engine.methods.zondek import IntegratedSpectrum
+
+METHODS: list[Method] = [
+    Stations(),
+    MovingModes(),
+    SampledSpectrum(),
+    IntegratedSpectrum(),
+    CirculantEmbedding(),
+    RandomWaves(),
+]
+"""In the order in which they are tried."""
+
+
+def by_weights() -> dict[str, Method]:
+    """Those that `method.weights` can name."""
+    return {method.name: method for method in METHODS if not method.is_form}
+
+
+def method_of(recipe: Recipe) -> Method:
+    return {method.name: method for method in METHODS}[recipe.form or recipe.weights]
+
+
+def candidates(problem: Problem, needs: Collection[Feature]) -> list[Method]:
+    able = [method for method in METHODS if method.lacks.keys().isdisjoint(needs)]
+    special = [method for method in able if method.special and method.applies(problem)]
+    return special or [method for method in able if method.applies(problem)]

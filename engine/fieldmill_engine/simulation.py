@@ -1,0 +1,190 @@
+"""A simulation of fields that are made together: their covariance, their method and their steps."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fieldmill_engine.covariance.target import Multivariate
+from fieldmill_engine.covariance.translation import Translation
+from fieldmill_engine.errors import Refusal
+from fieldmill_engine.features import Feature
+from fieldmill_engine.methods import registry
+from fieldmill_engine.methods.base import (
+    Certified,
+    Options,
+    Outline,
+    Problem,
+    Recipe,
+    Sampler,
+    Workspace,
+)
+from fieldmill_engine.methods.search import Search
+from fieldmill_engine.numerics import memory_budget, streams
+from fieldmill_engine.numerics.arrays import Array, Box, Shape, block_shape, boxes, whole
+from fieldmill_engine.numerics.memory_budget import Footprint
+from fieldmill_engine.numerics.out_of_core import Executor
+from fieldmill_engine.steps import compatibility
+from fieldmill_engine.steps.base import Batch
+from fieldmill_engine.steps.chain import Chain
+
+_PIECE_POINTS = 2**20  # Of a slab, for its steps: a trend takes several times its values' memory.
+
+
+class Outcome(NamedTuple):
+    found: Certified
+    facts: list[dict[str, float]]
+    """For each field, the further members of its certificate."""
+    footprint: Footprint
+    cautions: list[str]
+
+
+@dataclass(frozen=True)
+class Simulation:
+    system: Multivariate
+    """What the config states: under a marginal, the covariance of the values delivered."""
+    chains: Sequence[Chain]
+    options: Options
+    seed: int
+
+    @property
+    def names(self) -> list[str]:
+        return [chain.field.name for chain in self.chains]
+
+    @cached_property
+    def translation(self) -> Translation | None:
+        laws = tuple(chain.law for chain in self.chains)
+        return Translation(self.system, laws) if any(laws) else None
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The Gaussian fields under the values."""
+        system = self.translation.gaussian if self.translation else self.system
+        scores = tuple(j for j, chain in enumerate(self.chains) if chain.law)
+        return Problem(system, self.options, standardized=scores)
+
+    def certify(self, workspace: Workspace, recipe: Recipe | None = None) -> Outcome:
+        """Certify a store's own `recipe`, or else the cheapest that meets the options."""
+        tables = memory_budget.so_far()
+        cautions = self._check()
+        steps = [step for chain in self.chains for step in chain.steps]
+        problem, needs = replace(self.problem, workspace=workspace), [s.needs for s in steps]
+        search = Search(problem, frozenset[Feature]().union(*needs), self.translation)
+        if not recipe and self.translation:
+            search.require_room(self.system.grid.shape)
+            self._require_reachable(self.translation)
+        found = search.certify(recipe) if recipe else search.cheapest(label(self.names))
+        shared: dict[str, float] = {}
+        for step in steps:
+            found, more = step.certify(problem, found, None if recipe else search.tightened)
+            shared |= more
+        method = registry.method_of(found.recipe)
+        if self.translation:
+            shared["gaussian_error"] = method.certify(self.problem, found.recipe).error
+        facts = [t.facts() | method.facts(t, found.recipe) | shared for t in self.system.targets]
+        tables = memory_budget.so_far() if method.tabulates else tables
+        made = footprint(self._prepared(found.recipe), found.recipe, self.system.mirrored, tables)
+        return Outcome(found, facts, made, cautions)
+
+    def realizer(self, recipe: Recipe) -> "Realizer":
+        chains, keys = self._prepared(recipe), [streams.stream(self.seed, n) for n in self.names]
+        return Realizer(registry.method_of(recipe).sampler(self.problem, recipe, keys), chains)
+
+    @contextmanager
+    def in_slabs(self, recipe: Recipe, executor: Executor) -> Iterator[Callable[..., Any]]:
+        """As `Method.in_slabs`, with the steps. It takes a realization's number, not its draw."""
+        (chain,), stream = self._prepared(recipe), streams.stream(self.seed, *self.names)
+
+        @contextmanager
+        def delivered(number: int, unit: Shape) -> Iterator[Any]:
+            batch = chain.renumber(range(number, number + 1))
+            with slabs(batch.draws[0], unit) as (blocks, make):
+                yield blocks, partial(_deliver, make, chain, batch)
+
+        with registry.method_of(recipe).in_slabs(self.problem, recipe, stream, executor) as slabs:
+            yield delivered
+
+    def _prepared(self, recipe: Recipe) -> list[Chain]:
+        return [
+            replace(chain, steps=[step.prepared(self.problem, recipe) for step in chain.steps])
+            for chain in self.chains
+        ]
+
+    def _check(self) -> list[str]:
+        lacks, cautions = compatibility.lacking(self.system, self.options), []
+        for chain in self.chains:
+            if found := compatibility.conflict(chain.steps, lacks):
+                key, reason = found
+                raise Refusal(f"fields.{chain.field.name}.{key}: {reason}, or remove `{key}`.")
+            chain.check()
+            cautions += compatibility.cautions(chain.steps, self.system)
+        return cautions
+
+    def _require_reachable(self, translated: Translation) -> None:
+        """Refuse laws whose variance cannot be delivered, and correlations that they rule out."""
+        names, tolerance = self.names, self.options.aim
+        for j, name in enumerate(names):
+            mapping = translated.mapping(j, j)
+            if mapping and not mapping.uncertainty <= tolerance:
+                raise Refusal(
+                    f"fields.{name}.marginal: a share of {mapping.uncertainty:.2g} of its "
+                    "variance lies in values too rare to deliver, and method.tolerance is "
+                    f"{tolerance:g}. Give it lighter tails, or raise the tolerance."
+                )
+        if found := translated.out_of_reach(tolerance):
+            (j, k), wanted, limit = found
+            key = f"fields.{names[j if translated.laws[j] else k]}.marginal"
+            which = f"the laws of {names[k]} and {names[j]}" if j > k else "two values of this law"
+            raise Refusal(
+                f"{key}: the model has a correlation of {wanted:.4g}, and {which} cannot have one "
+                f"{'below' if wanted < limit else 'above'} {limit:.4g}. Weaken the correlation, "
+                "or choose a less skewed law: for a lognormal, a lower variance."
+            )
+
+
+@dataclass(frozen=True)
+class Realizer:
+    """Makes the fields of a simulation, and holds no more than that needs. Threads may share it."""
+
+    sampler: Sampler
+    chains: Sequence[Chain]
+
+    def realize(self, numbers: range) -> dict[str, Array]:
+        batch = self.chains[0].renumber(numbers)
+        made = self.sampler.realize(batch.draws[0], batch.draws[-1] + 1)
+        if len(made[0]) < len(numbers):
+            made = [each[np.subtract(batch.draws, batch.draws[0])] for each in made]
+        for chain, block in zip(self.chains, made, strict=True):
+            chain.apply(block, batch)
+        return {chain.field.name: block for chain, block in zip(self.chains, made, strict=True)}
+
+
+def footprint(
+    chains: Sequence[Chain],
+    recipe: Recipe,
+    mirrored: bool = False,
+    tables: memory_budget.MemoryBudget | None = None,
+) -> Footprint:
+    """`tables` is what the models reserved. Nothing here builds a model."""
+    field, tables = chains[0].field, tables or memory_budget.MemoryBudget()
+    scores = any(chain.law for chain in chains)
+    outline = Outline(field.domain, field.dtype, len(chains), scores, mirrored)
+    made = gaussian = registry.method_of(recipe).footprint(outline, recipe)
+    for step in (step for chain in chains for step in chain.steps):
+        made = step.footprint(made)
+    return replace(made, preparing=max(tables.peak - gaussian.kept, tables.kept + made.preparing))
+
+
+def label(names: Sequence[str]) -> str:
+    return ", ".join(f"fields.{name}" for name in names)
+
+
+def _deliver(make: Callable[[Box], Array], chain: Chain, batch: Batch, rows: Box) -> Array:
+    block, starts = make(rows), [*(part.start for part in rows), 0]
+    for piece in boxes(whole(block.shape), block_shape(block.shape, _PIECE_POINTS)):
+        window = (slice(p.start + at, p.stop + at) for p, at in zip(piece, starts, strict=True))
+        chain.apply(block[None, *piece], batch._replace(window=tuple(window)))
+    return block

@@ -1,0 +1,127 @@
+"""From a Spec to the simulation of each group of fields, and keeping that ready on a worker."""
+
+import gc
+import math
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from fieldmill import machine
+from fieldmill.building import covariances
+from fieldmill.building.covariances import Group
+from fieldmill.config.record import fingerprint
+from fieldmill.config.spec import Spec
+from fieldmill.errors import ConfigError
+from fieldmill.wording import format_bytes
+from fieldmill_engine.errors import ModelError, Refusal
+from fieldmill_engine.methods.base import (
+    Options,
+    Recipe,
+)
+from fieldmill_engine.numerics import memory_budget
+from fieldmill_engine.simulation import Realizer, Simulation, label
+from fieldmill_engine.steps.base import Field
+from fieldmill_engine.steps.chain import Chain
+from fieldmill_engine.steps.conditioning.step import Conditioning
+from fieldmill_engine.steps.marginal import Marginal
+from fieldmill_engine.steps.transforms import TRANSFORMS
+from fieldmill_engine.steps.trend import Trend
+
+_CACHED_POINTS = 2**26
+_CACHED_ENSEMBLES = 16
+_LARGE_POINTS = 2**20
+
+
+def simulation(spec: Spec, names: Group) -> Simulation:
+    system, method = covariances.system_of(spec, names), spec.method
+    chains = [chain(spec, *each) for each in zip(names, system.variances, strict=True)]
+    options = Options(
+        np.dtype(spec.output.dtype),
+        **{key: getattr(method, key) for key in ("weights", "tolerance", "lattice", "waves")},
+        fixed=method.amplitudes == "fixed",
+        library=method.fft or "scipy",
+    )
+    return Simulation(system, chains, options, spec.ensemble.seed)
+
+
+def chain(spec: Spec, name: str, variance: float | None = None) -> Chain:
+    """`variance` is that of the field's model. Without it, the model is built if need be."""
+    given, domain = spec.fields[name], covariances.domain_of(spec)
+    find = partial(_variance, spec, name) if variance is None else partial(float, variance)
+    field = Field(name, domain, np.dtype(spec.output.dtype), find, given.mean)
+    marginal = conditioning = None
+    if trend := given.trend:
+        gridded = trend.file.arrays if trend.file else None
+        field.trend = Trend(f"fields.{name}.trend", domain, trend.slopes, gridded)
+    if law := given.marginal:
+        shapes = tuple(law.shapes.items())
+        marginal = Marginal(field=field, family=law.name, shapes=shapes, sample=law.file)
+    if data := given.observations:
+        known: Any = {"seed": spec.ensemble.seed, "identity": f"{fingerprint(spec)} {name}"}
+        conditioning = partial(Conditioning, field=field, columns=data.file.arrays, **known)
+    transforms = [TRANSFORMS[n](field=field, **each.parameters) for n, each in given.steps.items()]
+    return Chain.of(field, marginal, transforms, conditioning, bool(spec.ensemble.antithetic))
+
+
+def _variance(spec: Spec, name: str) -> float:
+    with refusals(names := covariances.group_of(spec, name)):
+        return covariances.system_of(spec, names).variances[names.index(name)]
+
+
+@contextmanager
+def refusals(names: Group) -> Iterator[None]:
+    """Hold the engine to this machine's memory, and word what it raises as a `ConfigError`."""
+    try:
+        with memory_budget.opened(machine.available_memory()):
+            yield
+    except ModelError as error:
+        raise ConfigError(f"{label(names)}: {error}.") from None
+    except Refusal as error:
+        raise ConfigError(str(error)) from None
+    except memory_budget.OverBudget as error:
+        what, fix, need, room = error.args
+        raise ConfigError(
+            f"{label(names)}: {what} needs {format_bytes(need)} of memory, and "
+            f"{format_bytes(room)} is available. Reduce grid.shape, or {fix}."
+        ) from None
+
+
+def require_library(spec: Spec) -> None:
+    if spec.method.fft == "fftw" and not find_spec("pyfftw"):
+        raise ConfigError(
+            "method.fft = 'fftw': pyFFTW is not installed. Install fieldmill with its `fftw` extra."
+        )
+
+
+_cache: dict[str, tuple[int, dict[Group, Realizer]]] = {}
+_cache_lock = threading.Lock()
+
+
+def realizers(spec: Spec, recipes: Mapping[Group, Recipe]) -> dict[Group, Realizer]:
+    require_library(spec)
+    made = {}
+    for names, recipe in recipes.items():
+        made[names] = simulation(spec, names).realizer(recipe)
+        if math.prod(recipe.lattice) > _LARGE_POINTS:
+            gc.collect()  # A model and its tables may refer to each other.
+    return made
+
+
+def cached_realizers(spec: Spec, recipes: Mapping[Group, Recipe]) -> dict[Group, Realizer]:
+    """For tasks: a worker computes weights once, and keeps the most recently used."""
+    key = f"{fingerprint(spec)} {recipes}"
+    with _cache_lock:
+        entry = _cache.pop(key, None)
+        points = sum(len(names) ** 2 * math.prod(each.lattice) for names, each in recipes.items())
+        while _cache and (
+            len(_cache) >= _CACHED_ENSEMBLES
+            or points + sum(held for held, _ in _cache.values()) > _CACHED_POINTS
+        ):
+            del _cache[next(iter(_cache))]
+        _cache[key] = entry or (points, realizers(spec, recipes))
+        return _cache[key][1]

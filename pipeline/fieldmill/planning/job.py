@@ -1,0 +1,61 @@
+"""A job: the certified recipes of an ensemble and its chunks, however its work is scheduled."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from fieldmill.building import covariances, simulations
+from fieldmill.building.covariances import Group
+from fieldmill.config.spec import Spec
+from fieldmill.planning import certificate, memory, workspace
+from fieldmill.planning.certificate import Certificate
+from fieldmill.planning.layout import Layout
+from fieldmill_engine.methods.base import Recipe
+from fieldmill_engine.numerics.memory_budget import Footprint
+from fieldmill_engine.simulation import Realizer
+from fieldmill_engine.steps.chain import Chain
+
+
+@dataclass(frozen=True)
+class Job:
+    spec: Spec
+    fields: dict[str, Certificate]
+    layout: Layout
+    footprint: Footprint
+
+    @property
+    def chunks(self) -> dict[str, int]:
+        return dict(zip(("realization", *self.spec.grid.shape), self.layout.chunks, strict=True))
+
+    @property
+    def records(self) -> dict[str, dict[str, Any]]:
+        """The certificates as a store holds them."""
+        return {name: certificate.to_json(found) for name, found in self.fields.items()}
+
+    @property
+    def recipes(self) -> dict[Group, Recipe]:
+        return recipes_of(self.spec, self.records)
+
+    @cached_property
+    def realizers(self) -> dict[Group, Realizer]:
+        self.require_memory(or_slabs=False)
+        return simulations.realizers(self.spec, self.recipes)
+
+    def chain(self, name: str) -> Chain:
+        return simulations.chain(self.spec, name, self.fields[name].variance)
+
+    def require_memory(self, or_slabs: bool) -> None:
+        """Refuse a job of which this machine cannot make one realization."""
+        lattices = [(len(names), recipe.lattice) for names, recipe in self.recipes.items()]
+        need = memory.realization_bytes(self.spec, self.footprint)
+        workspace.require_memory(self.spec, lattices, need, or_slabs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle without the weights, which are large and can be computed again."""
+        return Job, (self.spec, self.fields, self.layout, self.footprint)
+
+
+def recipes_of(spec: Spec, records: Mapping[str, Any]) -> dict[Group, Recipe]:
+    groups = covariances.groups(spec)
+    return {names: certificate.recipe_of(records[names[0]], spec.grid.shape) for names in groups}

@@ -1,0 +1,61 @@
+"""From a Spec to a scheduled job."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from fieldmill.building import covariances, simulations
+from fieldmill.config.spec import Spec
+from fieldmill.errors import Caution, ConfigError
+from fieldmill.estimation import ensemble
+from fieldmill.planning import certificate, layout, slab_limits, workspace
+from fieldmill.planning.job import Job, recipes_of
+from fieldmill.planning.schedules.base import Schedule
+from fieldmill.planning.schedules.slabs import Slabs
+from fieldmill.planning.schedules.whole import WholeRealizations
+from fieldmill.wording import format_bytes
+from fieldmill_engine.numerics.memory_budget import Footprint
+
+
+def schedule_of(
+    spec: Spec, records: Mapping[str, Any] | None = None, stored: layout.Layout | None = None
+) -> Schedule:
+    """Plan afresh, or with the certificates and layout that a store has recorded."""
+    shape, groups = tuple(spec.grid.shape.values()), covariances.groups(spec)
+    workspace.require_memory(spec, [(len(names), shape) for names in groups])
+    ensemble.check(spec)
+    if not records:  # A store can be checked without the library that made it.
+        simulations.require_library(spec)
+    recipes = recipes_of(spec, records) if records else {}
+    found, footprint = dict[str, certificate.Certificate](), Footprint()
+    for names in groups:
+        certificates, own, cautions = certificate.certify(spec, names, recipes.get(names))
+        found, footprint = found | certificates, footprint + own
+        for caution in cautions:
+            warnings.warn(caution, Caution, stacklevel=3)
+    job = Job(spec, {name: found[name] for name in spec.fields}, layout.of(spec, stored), footprint)
+    job.require_memory(or_slabs=True)
+    made = fitted(job, slab_limits.budget(spec))
+    if spec.cluster and spec.cluster.memory and made.memory_bytes > spec.cluster.memory:
+        raise ConfigError(
+            f"cluster.memory = {format_bytes(spec.cluster.memory)}: a worker needs "
+            f"{format_bytes(made.memory_bytes)}. Raise it. {smaller(job, spec.cluster.memory)}"
+        )
+    return made
+
+
+def fitted(job: Job, limit: int) -> Schedule:
+    """For workers of `limit` bytes: in slabs if it is too large for them and slabs can help."""
+    whole, lattices = WholeRealizations(job), [each.lattice for each in job.recipes.values()]
+    if whole.memory_bytes <= limit or slab_limits.obstacle(job.spec, lattices, job.layout, limit):
+        return whole
+    return Slabs(job, slab_limits.room(job.spec, lattices, job.layout, limit))
+
+
+def smaller(job: Job, limit: int) -> str:
+    """How to mend a job that is too large for workers of `limit` bytes."""
+    chunked = job.layout.object_shape[0] > 1 and "realization" in job.spec.output.chunks
+    lattices = [recipe.lattice for recipe in job.recipes.values()]
+    obstacle = slab_limits.obstacle(job.spec, lattices, job.layout, limit)
+    slabs = f" Slabs would need {obstacle}." if obstacle else ""
+    return f"Or reduce grid.shape{' or output.chunks.realization' if chunked else ''}.{slabs}"

@@ -1,0 +1,1 @@
+"""How the same passes are cut into tasks: as whole realizations, or in slabs."""

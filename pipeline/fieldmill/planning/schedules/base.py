@@ -1,0 +1,58 @@
+"""What a schedule answers, and what it asks of whoever runs its tasks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from fieldmill.planning.job import Job
+from fieldmill_engine.numerics.arrays import Array, Box, whole
+from fieldmill_engine.numerics.out_of_core import Executor
+
+OpenArrays = Callable[[list[str]], Mapping[str, Any]]
+"""From paths to the arrays of a run's store. It can be sent to a worker."""
+
+
+class Workers(Protocol):
+    def threads_for(self, tasks: int) -> int:
+        """How many each of so many tasks may use inside its transforms."""
+
+    def reduce(self, leaf: Callable[[range], Any], finish: Callable[[Any], None]) -> None:
+        """Run `leaf` on each span of the layout, and `finish` on their merged statistics."""
+
+    def executor(self, room: int, tasks: int) -> AbstractContextManager[Executor]: ...
+
+
+@dataclass(frozen=True)
+class Schedule(ABC):
+    job: Job
+
+    @property
+    @abstractmethod
+    def tasks(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def memory_bytes(self) -> int: ...
+
+    @property
+    def scratch_bytes(self) -> int:
+        return 0
+
+    @abstractmethod
+    def fill(self, workers: Workers, arrays: OpenArrays, reuse: bool) -> None:
+        """Write the fields and their statistics. With `reuse`, keep the chunks that are whole."""
+
+    @abstractmethod
+    def obstacle_here(self) -> str | None:
+        """Why this process cannot `remake` anything, if it cannot."""
+
+    @property
+    def tiles(self) -> list[Box]:
+        """The parts of a realization that `remake` gives at no more cost than the whole."""
+        return [whole(self.job.layout.shape[1:])]
+
+    @abstractmethod
+    def remake(self, name: str, numbers: range, tiles: Sequence[Box]) -> Iterator[Array]:
+        """Make some realizations in this process, on each of some `tiles` or stored objects."""

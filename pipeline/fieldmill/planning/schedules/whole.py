@@ -1,0 +1,95 @@
+"""Tasks of whole realizations. Each task may run twice, even at once, and gives the same bytes."""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from fieldmill.building import covariances, simulations
+from fieldmill.errors import ConfigError
+from fieldmill.estimation import ensemble
+from fieldmill.estimation.partial import Partial
+from fieldmill.planning import layout, memory
+from fieldmill.planning.job import Job
+from fieldmill.planning.layout import split
+from fieldmill.planning.schedules.base import OpenArrays, Schedule, Workers
+from fieldmill_engine.numerics.arrays import Array, Box
+from fieldmill_engine.numerics.threads import using
+
+
+class WholeRealizations(Schedule):
+    @property
+    def tasks(self) -> int:
+        return self.job.layout.tasks
+
+    @property
+    def memory_bytes(self) -> int:
+        return memory.worker_bytes(self.job.spec, self.job.footprint, self.job.layout)
+
+    def fill(self, workers: Workers, arrays: OpenArrays, reuse: bool) -> None:
+        leaf = partial(fill_span, self.job, arrays, reuse, threads=workers.threads_for(self.tasks))
+        workers.reduce(leaf, partial(write_statistics, self.job, arrays))
+
+    def obstacle_here(self) -> str | None:
+        try:
+            self.job.require_memory(or_slabs=False)
+        except ConfigError:
+            return "one realization does not fit in this machine's memory"
+        return None
+
+    def remake(self, name: str, numbers: range, tiles: Sequence[Box]) -> Iterator[Array]:
+        made = self.job.realizers[covariances.group_of(self.job.spec, name)].realize(numbers)
+        return (made[name][:, *tile] for tile in tiles)
+
+
+def fill_span(
+    job: Job, open_arrays: OpenArrays, reuse: bool, span: range, threads: int = 1
+) -> Partial:
+    """Write the chunks of some realizations, and return their statistics.
+
+    With `reuse`, chunks that are already whole are read instead of being made.
+    """
+    arrays = open_arrays(layout.stored_fields(job.spec))
+    total, groups = ensemble.empty(job.spec), covariances.groups(job.spec)
+    # Looked up once, and only if something is missing: it takes a digest of the config's inputs.
+    realizers = cache(lambda: simulations.cached_realizers(job.spec, job.recipes))
+    writes: list[Future[None]] = []
+    # Chunks go to the store while the next are made.
+    with ThreadPoolExecutor(1, thread_name_prefix="fieldmill-write") as writer, using(threads):
+        for rows in split(span, job.layout.step):
+            where = slice(rows.start, rows.stop)
+            values = _read_whole(arrays, where) if reuse else {}
+            missing = [name for name in arrays if name not in values]
+            for names in groups:
+                if not values.keys() >= set(names):
+                    values = realizers()[names].realize(rows) | values
+            for write in writes:
+                write.result()
+            writes = [writer.submit(arrays[n].__setitem__, where, values[n]) for n in missing]
+            for part in split(range(len(rows)), job.layout.batch):
+                total.update({name: values[name][part.start : part.stop] for name in job.fields})
+        total.flush()
+        for write in writes:
+            write.result()
+    return total
+
+
+def write_statistics(job: Job, open_arrays: OpenArrays, total: Partial) -> None:
+    names = [f"stats/{name}" for name in ensemble.arrays(job.spec)]
+    arrays = open_arrays(names)
+    for name, values in total.results():
+        arrays[f"stats/{name}"][...] = values
+
+
+def _read_whole(arrays: Mapping[str, Any], where: slice) -> dict[str, Array]:
+    """The stored realizations of each field with no chunk missing, part-filled or damaged."""
+    found = {}
+    for name, array in arrays.items():
+        with contextlib.suppress(ValueError):
+            values = array[where]
+            if not np.isnan(values.real.min()):
+                found[name] = values
+    return found

@@ -1,1 +1,0 @@
-"""Fields of which one realization does not fit in a worker's memory."""

@@ -1,0 +1,153 @@
+"""What every method in `METHODS` must do. A new one needs only a config in `EXAMPLES`."""
+
+import json
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import fieldmill
+import reference
+import released
+from fieldmill.building import simulations
+from fieldmill.planning import certificate
+from fieldmill_engine.features import Feature
+from fieldmill_engine.methods.base import Linear
+from fieldmill_engine.methods.registry import METHODS, method_of
+from fieldmill_engine.numerics import streams
+from fieldmill_engine.numerics.noise import Noise
+from support import config, job_of
+
+SMALL = {"shape": {"x": 5, "y": 4}}
+TURNED = {"model": "exponential", "length": {"x": 2, "y": 1}, "angle": 30}
+SMOOTH = {"model": "gaussian", "length": {"x": 3, "y": 2}, "angle": 30}
+PAIR = {"fields": dict.fromkeys("fg", TURNED), "coherence": released.COHERENT}
+DRIFT = {"model": "gaussian", "length": 2, "velocity": {"x": 0.7}}
+MOVIE = {"shape": {"x": 5, "time": 4}}
+SEA_GRID = released.SEA_GRID | {"periodic": {"x": True, "y": True}}
+
+EXAMPLES = {
+    "embedding": [
+        config(TURNED, grid=SMALL),
+        config(TURNED, grid=SMALL, dtype="complex128"),
+        config(grid=SMALL) | PAIR,
+    ],
+    "sampled": [
+        config(SMOOTH, grid=SMALL, method={"weights": "sampled"}),
+        config({"model": "power_law", "exponent": -2}, grid=SMALL | {"periodic": True}),
+    ],
+    "integrated": [config(SMOOTH, grid=SMALL, method={"weights": "integrated", "lattice": 12})],
+    "waves": [config(TURNED, grid=SMALL, method={"weights": "waves", "waves": 32})],
+    "evolving": [config(DRIFT, grid=MOVIE), config(released.SEA, grid=SEA_GRID)],
+    "stations": [released.CASES["stations"]],
+}
+CASES = [
+    pytest.param(method, each, id=f"{method.name}-{number}")
+    for method in METHODS
+    for number, each in enumerate(EXAMPLES.get(method.name, ()))
+]
+
+
+def built(given):
+    """In double precision: the simulation, its recipe, its certified error and its sampler."""
+    dtype = given["output"].get("dtype", "float32").replace("float32", "float64")
+    job = job_of(given | {"output": {"dtype": dtype}})
+    ((names, recipe),) = job.recipes.items()
+    simulation = simulations.simulation(job.spec, names)
+    return simulation, recipe, job.fields[names[0]], simulation.realizer(recipe).sampler
+
+
+def test_every_method_has_examples_and_a_name_of_its_own():
+    assert sorted(EXAMPLES) == sorted(method.name for method in METHODS)
+
+
+@pytest.mark.parametrize(("method", "given"), CASES)
+def test_its_recipe_comes_back_from_a_store_with_the_same_certificate(method, given):
+    simulation, recipe, found, _ = built(given)
+    assert method_of(recipe) is method
+    assert method.applies(simulation.problem)
+    record = json.loads(json.dumps(certificate.to_json(found)))
+    assert certificate.recipe_of(record, found.lattice) == recipe
+    assert pickle.loads(pickle.dumps(recipe)) == recipe
+    assert method.certify(simulation.problem, recipe).error == pytest.approx(found.covariance_error)
+
+
+@pytest.mark.parametrize(("method", "given"), CASES)
+def test_a_realization_depends_on_its_number_alone(method, given):
+    simulation, _, _, sampler = built(given)
+    together = sampler.realize(3, 9)
+    with ThreadPoolExecutor(3) as pool:
+        alone = list(pool.map(lambda i: sampler.realize(i, i + 1), range(3, 9)))
+    assert len(together) == len(simulation.names)
+    for j, block in enumerate(together):
+        assert block.shape == (6, *simulation.system.domain.shape)
+        assert block.dtype == simulation.options.dtype
+        assert block.flags.c_contiguous
+        np.testing.assert_array_equal(block, np.concatenate([each[j] for each in alone]))
+        assert len({row.tobytes() for row in block}) == 6
+
+
+@pytest.mark.parametrize(
+    "method", [each for each in METHODS if Feature.LATTICE not in each.lacks], ids=lambda m: m.name
+)
+def test_a_method_with_a_lattice_takes_observations(method):
+    given = EXAMPLES[method.name][0]
+    data = {"file": {"x": [1], "y": [2], "value": [0.5]}}
+    plan = fieldmill.plan(given | {"fields": {"f": given["fields"]["f"] | {"observations": data}}})
+    assert plan.fields["f"].weights == method.name
+    assert plan.realize(0)["f"][2, 1] == 0.5
+
+
+def linear_map(simulation, recipe, monkeypatch):
+    """A, with which the fields are A times standard normal numbers, and the misfit of that.
+
+    The numbers come from the slow reference generator, on each lattice that the sampler draws on.
+    """
+    drawn, original = set(), (Noise.__init__, Noise.draw)
+    names = {streams.stream(simulation.seed, n).tobytes(): n for n in simulation.names}
+
+    def begin(noise, lattice, amplitudes, dtype, *others):
+        noise.seen = (tuple(lattice), dtype.kind == "f")
+        original[0](noise, lattice, amplitudes, dtype, *others)
+
+    def draw(noise, words, *others):
+        drawn.add((names[words.tobytes()], *noise.seen))
+        original[1](noise, words, *others)
+
+    def normals(number):
+        for name, lattice, paired in sorted(drawn):
+            z = reference.draws(simulation.seed, name, number, lattice, paired=paired)
+            yield np.fft.ifftn(z, norm="ortho").real if paired else 2**0.5 * z.view(float)
+
+    monkeypatch.setattr(Noise, "__init__", begin)
+    monkeypatch.setattr(Noise, "draw", draw)
+    sampler = simulation.realizer(recipe).sampler
+    sampler.realize(0, 1)
+    count = sum(each.size for each in normals(0)) + 20
+    inputs = np.array([np.concatenate([*map(np.ravel, normals(i))]) for i in range(count)])
+    outputs = np.hstack([each.reshape(count, -1) for each in sampler.realize(0, count)])
+    solution = np.linalg.lstsq(inputs, outputs)[0]
+    return solution.T, np.abs(inputs @ solution - outputs).max()
+
+
+@pytest.mark.parametrize(("method", "given"), [c for c in CASES if isinstance(c.values[0], Linear)])
+def test_a_linear_method_has_exactly_the_covariance_that_it_certifies(method, given, monkeypatch):
+    simulation, recipe, found, _ = built(given)
+    system, grid = simulation.system, simulation.system.grid
+    matrix, misfit = linear_map(simulation, recipe, monkeypatch)
+    assert misfit < 1e-8 * found.variance**0.5
+    exact = (matrix @ matrix.conj().T).reshape(2 * (len(system.targets), grid.size))
+
+    places = np.array(list(np.ndindex(*grid.shape)))
+    apart = tuple(np.moveaxis(places[:, None] - places + np.array(grid.shape) - 1, -1, 0))
+    lags = [np.arange(1 - n, n) for n in grid.shape]
+    wrapped = zip(lags, grid.shape, grid.periodic, strict=True)
+    shortest = [(h + n // 2) % n - n // 2 if wraps else h for h, n, wraps in wrapped]
+    gaps = []
+    for (j, k), covariance in method.covariances(simulation.problem, recipe):
+        made, scale = exact[j, :, k], system.scale(j, k)
+        np.testing.assert_allclose(covariance(lags)[apart], made, rtol=0, atol=1e-8 * scale)
+        gaps.append(np.abs(made - system.entries[j, k].covariance(shortest)[apart]).max() / scale)
+    unsure = max(each.uncertainty for each in system.entries.values()) / found.variance
+    assert max(gaps) == pytest.approx(found.covariance_error - unsure, abs=1e-8)

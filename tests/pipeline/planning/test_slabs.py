@@ -1,0 +1,145 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import fieldmill
+from fieldmill import ConfigError, machine, storage
+from fieldmill.planning import memory, planner, slab_limits
+from fieldmill.planning.scratch import InStore
+from fieldmill_engine.numerics.out_of_core import Cuts
+from support import job_of
+
+SHAPE = {"z": 8, "y": 12, "x": 30}
+TABLE = {"k": [0.1, 0.5, 1, 3], "P": [9, 4, 1, 0.1]}
+TURNED = {"model": "exponential", "length": {"x": 2, "y": 1, "z": 1.5}, "angle": 30, "mean": 5}
+
+
+def config(field=TURNED, periodic=False, **tables):
+    return {
+        "grid": {"shape": SHAPE, "periodic": periodic},
+        "fields": {"f": field},
+        "ensemble": {"size": 3},
+        "output": {"chunks": {"realization": 1, "z": 3, "x": 16}},
+    } | tables
+
+
+@pytest.fixture
+def tiny(monkeypatch):
+    """Turns a config into one whose workers have 90 kB for arrays."""
+    monkeypatch.setattr(slab_limits, "_BEFORE_PAUSING", 1)
+    return lambda given: given | {"cluster": {"memory": memory.PROCESS_BYTES + 135_000}}
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        config(),
+        config({"model": "table", "file": TABLE, "convention": "cosmology"}, periodic=True),
+        config(
+            {"model": "spherical", "length": 5, "nugget": 0.2, "transform": "exp"},
+            periodic={"z": True},
+            ensemble={"size": 3, "antithetic": True},
+            method={"fft": "fftw"},
+        ),
+        config(TURNED | {"trend": {"z": 0.5, "x": 1}}, statistics={"compute": ["moments"]}),
+    ],
+)
+def test_slabs_store_what_memory_does(run, tiny, tmp_path, given):
+    whole, cut = fieldmill.plan(given), fieldmill.plan(tiny(given))
+    assert whole.scratch_bytes == 0 < cut.scratch_bytes
+    assert cut.lattice == whole.lattice
+    assert cut.covariance_error == pytest.approx(whole.covariance_error, abs=1e-12)
+
+    run(given, tmp_path / "whole.zarr")
+    run(tiny(given), tmp_path / "cut.zarr")
+    for group in None, "stats":
+        expected, found = (
+            fieldmill.open(tmp_path / f"{n}.zarr", group=group) for n in ("whole", "cut")
+        )
+        # The skewness of three values that nearly agree magnifies their rounding.
+        loose = {"f_skewness": 1e-2}
+        for name in expected:
+            size = float(abs(expected[name]).max())
+            xr.testing.assert_allclose(
+                found[name], expected[name], atol=loose.get(name, 3e-6) * size, rtol=0
+            )
+    assert not (tmp_path / "cut.zarr/.scratch").exists()
+
+
+def test_resuming_writes_only_the_objects_that_are_missing_or_damaged(run, tiny, tmp_path):
+    path = tmp_path / "f.zarr"
+    expected = run(tiny(config()), path).load()
+    (path / "f/c/1/2/0/1").unlink()
+    (path / "f/c/2/0/0/0").write_bytes(b"damaged")
+    kept = [*(path / "f/c/0").rglob("*"), path / "f/c/1/2/0/0", path / "f/c/2/2/0/0"]
+    before = [file.stat().st_ino for file in kept]
+    longer = run(tiny(config(ensemble={"size": 4})), path)
+    xr.testing.assert_equal(longer.isel(realization=slice(3)), expected)
+    assert [file.stat().st_ino for file in kept] == before
+    mean = fieldmill.open(path, group="stats")["f_mean"]
+    np.testing.assert_allclose(mean, longer["f"].astype(float).mean("realization"))
+
+
+def test_some_objects_can_be_made_in_this_process(tiny):
+    plan, y = fieldmill.plan(tiny(config())), slice(0, 12)
+    schedule = planner.schedule_of(plan.spec)
+    wanted = [
+        (slice(3, 6), y, slice(0, 16)),
+        *((slice(z, z + 3), y, slice(16, 30)) for z in (3, 0)),
+    ]
+    for box, found in zip(wanted, schedule.remake("f", range(2, 3), wanted), strict=True):
+        np.testing.assert_allclose(found[0], plan.realize(2)["f"][box], rtol=0, atol=1e-5)
+
+
+def test_the_disk_that_counts_is_that_of_the_store_given_to_run(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(machine, "available_memory", lambda: 2**30)
+    monkeypatch.setattr(machine, "disk_size", lambda path: 0 if tmp_path in path.parents else 2**50)
+    monkeypatch.setattr("fieldmill.planning.certificate.certify", None)  # It must not come to that.
+    huge = config(grid={"shape": dict.fromkeys("xyz", 600)}, output={})
+    with pytest.raises(ConfigError, match="larger than the disk"):
+        run(huge, tmp_path / "f.zarr")
+
+
+@pytest.mark.parametrize("harm", [lambda data: b"", lambda data: data[:-1] + bytes([data[-1] ^ 1])])
+def test_damaged_scratch_is_never_read_as_numbers(tmp_path, harm):
+    array = InStore(Cuts((5, 7), (2, 4)), np.dtype("f4"), storage.resolve(tmp_path), "columns")
+    values = np.arange(35.0).reshape(5, 7)
+    array[..., 0:4], array[..., 4:7] = values[:, :4], values[:, 4:]
+    np.testing.assert_array_equal(array[slice(1, 5),], values[1:])
+    (tmp_path / "1").write_bytes(harm((tmp_path / "1").read_bytes()))
+    with pytest.raises(fieldmill.RunError, match="changed or deleted"):
+        array[slice(4, 5),]
+
+
+def test_larger_workers_do_without_slabs(tiny):
+    plan = fieldmill.plan(tiny(config()))
+    assert "slabs" in repr(plan)
+    assert not planner.fitted(job_of(plan.spec), 2**34).scratch_bytes
+
+
+@pytest.mark.parametrize(
+    ("given", "need"),
+    [
+        (config(output={"dtype": "complex64"}), "real values"),
+        (config(TURNED | {"marginal": "lognormal"}), "no `marginal`"),
+        (config({"model": "table", "file": TABLE, "convention": "cosmology"}), "a periodic grid"),
+        (config(output={}), "output.chunks.realization = 1"),
+        (config(output={"chunks": {"realization": 1}}), "smaller output.chunks"),
+        (config(statistics={"compute": ["extremes"]}), "no statistics but moments"),
+        (config(statistics={"store_fields": False}), "store_fields = true"),
+        (config(TURNED | {"trend": {"x": 1}}), "where the mean varies"),
+        (
+            config(grid={"shape": {"x": 10**5}}, fields={"f": {"model": "white"}}, output={}),
+            "two or more axes",
+        ),
+        (
+            config(
+                fields={"f": TURNED, "g": TURNED}, coherence=[{"between": ["f", "g"], "value": 0.5}]
+            ),
+            "not tied",
+        ),
+    ],
+)
+def test_what_slabs_cannot_do_is_refused_at_planning(tiny, given, need):
+    with pytest.raises(ConfigError, match=f"cluster.memory.*Slabs would need .*{need}"):
+        fieldmill.plan(tiny(given))
