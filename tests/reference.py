@@ -26,14 +26,22 @@ def signed(index, size):
     return index - size if index > size / 2 else index
 
 
-def key(seed, name, realization):
+def stream(seed, name, further=None):
     text = f"{seed}:{name}".encode()
     digest = hashlib.blake2b(text, digest_size=16, person=b"fieldmill.noise1").digest()
+    if further is None:
+        return digest
+    text = digest + further.to_bytes(4, "little")
+    return hashlib.blake2b(text, digest_size=16, person=b"fieldmill.noise2").digest()
+
+
+def key(seed, name, realization, further=None):
+    digest = stream(seed, name, further)
     words = np.frombuffer(digest, "<u4")
     return philox((realization & MASK, realization >> 32, words[2], words[3]), words[:2])[:2]
 
 
-def draws(seed, name, realization, lattice, fixed=False, paired=True):
+def draws(seed, name, realization, lattice, fixed=False, paired=True, further=None):
     """The draw of every mode of a lattice, in FFT order, as docs/method.md defines it."""
     modes = list(itertools.product(*([signed(i, n) for i in range(n)] for n in lattice)))
     partners = [tuple(signed(-k, n) for k, n in zip(m, lattice, strict=True)) for m in modes]
@@ -42,7 +50,7 @@ def draws(seed, name, realization, lattice, fixed=False, paired=True):
     ]
     k = np.array([(*mode[::-1], 0, 0, 0)[:4] for mode in (drawn if paired else modes)]).T
     first = abs(k[0]) // 2 + 2**31 * (k[0] < 0)
-    bits = philox((first, *(k[1:] & MASK)), key(seed, name, realization))
+    bits = philox((first, *(k[1:] & MASK)), key(seed, name, realization, further))
     u, v = ((np.where(k[0] % 2, bits[i + 2], bits[i]) + 0.5) / 2**32 for i in (0, 1))
     z = np.exp(2j * np.pi * v) * (1 if fixed else np.sqrt(-np.log(u)))
     if not paired:

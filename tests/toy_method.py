@@ -19,7 +19,9 @@ class DenseCholesky(Method):
     def certify(self, problem, recipe):
         matrix = covariance_matrix(problem.target)
         factor = np.linalg.cholesky(matrix)
-        return Certified(recipe, np.abs(factor @ factor.T - matrix).max() / problem.target.variance)
+        gaps, variance = np.abs(factor @ factor.T - matrix), problem.target.variance
+        increments = 2 * gaps.max() / (variance - np.triu(matrix, 1).max())
+        return Certified(recipe, gaps.max() / variance, increments)
 
     def footprint(self, outline, recipe):
         return Footprint(kept=8 * outline.domain.size**2, preparing=40 * outline.domain.size**2)

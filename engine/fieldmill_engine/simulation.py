@@ -1,18 +1,19 @@
 """A simulation of fields that are made together: their covariance, their method and their steps."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fieldmill_engine.covariance.increments import ROUNDING
 from fieldmill_engine.covariance.target import Multivariate
 from fieldmill_engine.covariance.translation import Translation
-from fieldmill_engine.errors import Refusal
+from fieldmill_engine.errors import ModelError, Refusal
 from fieldmill_engine.features import Feature
-from fieldmill_engine.methods import registry
+from fieldmill_engine.methods import certificate, registry
 from fieldmill_engine.methods.base import (
     Certified,
     Options,
@@ -22,12 +23,12 @@ from fieldmill_engine.methods.base import (
     Sampler,
     Workspace,
 )
-from fieldmill_engine.methods.search import Search
+from fieldmill_engine.methods.search import Search, shortfall
 from fieldmill_engine.numerics import memory_budget, streams
 from fieldmill_engine.numerics.arrays import Array, Box, Shape, block_shape, boxes, whole
 from fieldmill_engine.numerics.memory_budget import Footprint
 from fieldmill_engine.numerics.out_of_core import Executor
-from fieldmill_engine.steps import compatibility
+from fieldmill_engine.steps import compatibility, rounding
 from fieldmill_engine.steps.base import Batch
 from fieldmill_engine.steps.chain import Chain
 
@@ -49,6 +50,8 @@ class Simulation:
     chains: Sequence[Chain]
     options: Options
     seed: int
+    images: bool = False
+    """Whether `system` has been summed over the images of the periodic axes."""
 
     @property
     def names(self) -> list[str]:
@@ -66,37 +69,107 @@ class Simulation:
         scores = tuple(j for j, chain in enumerate(self.chains) if chain.law)
         return Problem(system, self.options, standardized=scores)
 
+    @cached_property
+    def periodized(self) -> "Simulation":
+        return replace(self, system=self.system.periodized(), images=True)
+
+    def under(self, recipe: Recipe) -> "Simulation":
+        """With the covariance that a recipe is held to."""
+        if recipe.images and not self.images:
+            return self.periodized.under(recipe)
+        if not self.system.tabulated or self.translation:
+            return self
+        return replace(self, system=registry.method_of(recipe).restated(self.problem, recipe))
+
     def certify(self, workspace: Workspace, recipe: Recipe | None = None) -> Outcome:
         """Certify a store's own `recipe`, or else the cheapest that meets the options."""
-        tables = memory_budget.so_far()
-        cautions = self._check()
-        steps = [step for chain in self.chains for step in chain.steps]
-        problem, needs = replace(self.problem, workspace=workspace), [s.needs for s in steps]
-        search = Search(problem, frozenset[Feature]().union(*needs), self.translation)
-        if not recipe and self.translation:
-            search.require_room(self.system.grid.shape)
-            self._require_reachable(self.translation)
-        found = search.certify(recipe) if recipe else search.cheapest(label(self.names))
+        tables, cautions = memory_budget.so_far(), self._check()
+        if recipe:
+            chosen = self.periodized if recipe.images else self
+            found = chosen.search(workspace).certify(recipe)
+        else:
+            chosen, found = self._cheapest(workspace)
+        search, steps = chosen.search(workspace), [s for each in self.chains for s in each.steps]
         shared: dict[str, float] = {}
         for step in steps:
-            found, more = step.certify(problem, found, None if recipe else search.tightened)
+            found, more = step.certify(search.problem, found, None if recipe else search.tightened)
             shared |= more
+        found = replace(found, recipe=replace(found.recipe, images=chosen.images or None))
         method = registry.method_of(found.recipe)
         if self.translation:
-            shared["gaussian_error"] = method.certify(self.problem, found.recipe).error
-        facts = [t.facts() | method.facts(t, found.recipe) | shared for t in self.system.targets]
+            shared["gaussian_error"] = method.certify(chosen.problem, found.recipe).error
+        if chosen.images:
+            shared["distance_from_model"] = self._distance(chosen.system)
+        facts = [
+            target.facts()
+            | method.facts(target, found.recipe)
+            | shared
+            | rounding.facts(target, chain, method)
+            for target, chain in zip(chosen.system.targets, self.chains, strict=True)
+        ]
+        cautions += rounding.cautions(self.chains, facts, self.options)
+        if self.options.tolerance and (
+            caution := increments_caution(
+                self.names, found.increment_error, self.options, bool(recipe)
+            )
+        ):
+            cautions.append(caution)
         tables = memory_budget.so_far() if method.tabulates else tables
-        made = footprint(self._prepared(found.recipe), found.recipe, self.system.mirrored, tables)
+        made = footprint(chosen.prepared(found.recipe), found.recipe, self.system.mirrored, tables)
         return Outcome(found, facts, made, cautions)
 
+    def search(self, workspace: Workspace) -> Search:
+        needs = frozenset[Feature]().union(*(s.needs for each in self.chains for s in each.steps))
+        return Search(replace(self.problem, workspace=workspace), needs, self.translation)
+
+    def _cheapest(self, workspace: Workspace) -> tuple["Simulation", Certified]:
+        tolerance, tried = self.options.aim, list[tuple[Simulation, Certified]]()
+        if self.translation:
+            self.search(workspace).require_room(self.system.grid.shape)
+            self._require_reachable(self.translation)
+        for each in self._readings():
+            tried.append((each, found := each.search(workspace).cheapest()))
+            if (
+                found.excess(tolerance) <= 1
+                or not self.options.tolerance
+                or found.obstacle == "memory"
+            ):
+                del tried[:-1]
+                break
+        chosen, found = min(tried, key=lambda each: shortfall(each[1], tolerance))
+        search = chosen.search(workspace)
+        if found.error > tolerance and found.obstacle != "memory" and search.is_brief:
+            found = min(
+                found, search.cheapest(thorough=True), key=partial(shortfall, tolerance=tolerance)
+            )
+        search.require(found, label(self.names))
+        return chosen, found
+
+    def _readings(self) -> Iterator["Simulation"]:
+        """The covariance across a periodic axis: the shorter way round, or else every way."""
+        yield self
+        if any(self.system.domain.periodic):
+            with suppress(ModelError):
+                periodized = self.periodized
+                if self._distance(periodized.system) > ROUNDING:
+                    yield periodized
+
+    def _distance(self, other: Multivariate) -> float:
+        """The largest gap between each field's own covariance and that in another system."""
+        own = (((j, j), target.covariance) for j, target in enumerate(other.targets))
+        return certificate.errors(self.system, own).covariance
+
     def realizer(self, recipe: Recipe) -> "Realizer":
-        chains, keys = self._prepared(recipe), [streams.stream(self.seed, n) for n in self.names]
+        if recipe.images and not self.images:
+            return self.periodized.realizer(recipe)
+        chains, keys = self.prepared(recipe), [streams.stream(self.seed, n) for n in self.names]
         return Realizer(registry.method_of(recipe).sampler(self.problem, recipe, keys), chains)
 
     @contextmanager
     def in_slabs(self, recipe: Recipe, executor: Executor) -> Iterator[Callable[..., Any]]:
         """As `Method.in_slabs`, with the steps. It takes a realization's number, not its draw."""
-        (chain,), stream = self._prepared(recipe), streams.stream(self.seed, *self.names)
+        problem = self.under(recipe).problem
+        (chain,), stream = self.prepared(recipe), streams.stream(self.seed, *self.names)
 
         @contextmanager
         def delivered(number: int, unit: Shape) -> Iterator[Any]:
@@ -104,10 +177,10 @@ class Simulation:
             with slabs(batch.draws[0], unit) as (blocks, make):
                 yield blocks, partial(_deliver, make, chain, batch)
 
-        with registry.method_of(recipe).in_slabs(self.problem, recipe, stream, executor) as slabs:
+        with registry.method_of(recipe).in_slabs(problem, recipe, stream, executor) as slabs:
             yield delivered
 
-    def _prepared(self, recipe: Recipe) -> list[Chain]:
+    def prepared(self, recipe: Recipe) -> list[Chain]:
         return [
             replace(chain, steps=[step.prepared(self.problem, recipe) for step in chain.steps])
             for chain in self.chains
@@ -180,6 +253,24 @@ def footprint(
 
 def label(names: Sequence[str]) -> str:
     return ", ".join(f"fields.{name}" for name in names)
+
+
+def increments_caution(names: Sequence[str], error: float, options: Options, stored: bool) -> str:
+    """What to say of increments that miss the tolerance, in a recipe that is used all the same."""
+    if error <= (allowed := certificate.INCREMENT_ALLOWANCE * options.aim):
+        return ""
+    cause = "No recipe comes nearer for this model on this grid."
+    if not options.tolerance:
+        cause = 'Set method.weights = "auto", or a method.tolerance, to have it enforced.'
+    elif stored:
+        cause = (
+            "The store keeps the recipe that it was begun with. To build it with the best one, run "
+            "its config with --overwrite (overwrite=True), or into a new store."
+        )
+    return (
+        f"{label(names)}: increment_error is {error:.3g}, above {allowed:g}, so the variance of "
+        f"some differences between values is off by that share. {cause}"
+    )
 
 
 def _deliver(make: Callable[[Box], Array], chain: Chain, batch: Batch, rows: Box) -> Array:

@@ -2,9 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ import numpy as np
 from fieldmill_engine.covariance import circulant, folding
 from fieldmill_engine.covariance.folding import Symmetry
 from fieldmill_engine.covariance.models.spectral import Spectral
+from fieldmill_engine.covariance.profiles import Parts
 from fieldmill_engine.covariance.tabulation import Tabulation
-from fieldmill_engine.covariance.target import Multivariate, Pair, Target
+from fieldmill_engine.covariance.target import Entry, Multivariate, Pair, Target
 from fieldmill_engine.domains.base import WAVENUMBER_NAMES
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.errors import ModelError
@@ -34,7 +35,11 @@ class Coherence:
     decay: tuple[float, ...]
 
     def __call__(self, wavenumbers: Sequence[Array]) -> Array:
-        parts = list(zip(outer(wavenumbers), self.shift, self.decay, strict=True))
+        return self.at(outer(wavenumbers))
+
+    def at(self, wavenumbers: Sequence[Array]) -> Array:
+        """From one array per axis, which broadcast together."""
+        parts = list(zip(wavenumbers, self.shift, self.decay, strict=True))
         phase = math.prod(np.exp(1j * k * shift) for k, shift, _ in parts)
         return self.value * phase * np.exp(-np.sqrt(sum((k * d) ** 2 for k, _, d in parts if d)))
 
@@ -46,6 +51,8 @@ class Coherent:
     first: Target
     second: Target
     coherence: Coherence
+    given: folding.Function | None = None
+    """Stands in for the table, where a method computes the same from modes that suit it better."""
 
     @property
     def grid(self) -> Grid:
@@ -61,18 +68,47 @@ class Coherent:
 
     @property
     def uncertainty(self) -> float:
-        return 0.0 if self._ratio else self._table.uncertainty
+        return 0.0 if self._ratio or self.given else self._table.uncertainty
+
+    @property
+    def tabulated(self) -> bool:
+        return not self._ratio
+
+    def periodized(self) -> "Coherent":
+        return Coherent(self.first.periodized(), self.second.periodized(), self.coherence)
+
+    @property
+    def parts(self) -> Parts | None:
+        if not (self._ratio and (own := self.first.parts)):
+            return None
+        moved = replace(own, shift=tuple(self._steps.tolist()))
+        return moved.scaled(self.coherence.value * math.sqrt(self._ratio))
 
     def covariance(self, lags: Sequence[Array]) -> Array:
         if not self._ratio:
-            return self._table(lags)
-        steps = np.round(np.divide(self.coherence.shift, self.grid.spacing), 9)
-        moved = [lag + step for lag, step in zip(lags, steps, strict=True)]
+            return (self.given or self._table)(lags)
+        moved = [lag + step for lag, step in zip(lags, self._steps, strict=True)]
         return self.coherence.value * math.sqrt(self._ratio) * self.first.covariance(moved)
+
+    @property
+    def _steps(self) -> Array:
+        return np.round(np.divide(self.coherence.shift, self.grid.spacing), 9)
 
     def spectrum(self, wavenumbers: Sequence[Array]) -> Array:
         product = self.first.spectrum(wavenumbers) * self.second.spectrum(wavenumbers)
         return self.coherence(wavenumbers) * np.sqrt(np.maximum(product, 0))
+
+    def at(self, wavenumbers: Sequence[Array], weights: Callable[[Target], Array]) -> Array:
+        """The cross weights of any waves, from each field's own."""
+        first, second = (np.maximum(weights(each).real, 0) for each in (self.first, self.second))
+        return self.coherence.at(wavenumbers) * np.sqrt(first * second)
+
+    def joined(self, lattice: Shape, weights: Callable[[Target], Array]) -> Array:
+        """The cross weights of a lattice, from each field's own."""
+        shape, own = self.grid.mode_shape(lattice), map(weights, (self.first, self.second))
+        product = math.prod(folding.unfold(np.maximum(w.real, 0), shape) for w in own)
+        symmetry = Symmetry(even=not self.grid.complex)
+        return folding.at_modes(self.coherence, self.grid, lattice, symmetry) * np.sqrt(product)
 
     @cached_property
     def _ratio(self) -> float | None:
@@ -89,13 +125,9 @@ class Coherent:
         """Otherwise the coherence joins the two spectra as the grid has them, aliasing included."""
 
         def cross_weights(lattice: Shape) -> Array:
-            own = (
-                circulant.eigenvalues(t, lattice, "blend", True) for t in (self.first, self.second)
+            return self.joined(
+                lattice, lambda own: circulant.eigenvalues(own, lattice, "blend", True)
             )
-            shape = self.grid.mode_shape(lattice)
-            product = math.prod(folding.unfold(np.maximum(w.real, 0), shape) for w in own)
-            symmetry = Symmetry(even=not self.grid.complex)
-            return folding.at_modes(self.coherence, self.grid, lattice, symmetry) * np.sqrt(product)
 
         scale = math.sqrt(self.first.variance * self.second.variance)
         return Tabulation(self.grid, cross_weights, scale)
@@ -117,11 +149,27 @@ def from_coherence(
     if n > 2:  # Two fields are valid with any coherence up to 1.
         require_valid(matrix, grid, names)
     shifts = np.abs([coherence.shift for coherence in pairs.values()]).max(axis=0)
+    crosses = {(j, k): Coherent(targets[j], targets[k], c) for (j, k), c in pairs.items()}
     return Multivariate(
         tuple(targets),
-        tuple(((j, k), Coherent(targets[j], targets[k], c)) for (j, k), c in pairs.items()),
+        tuple(crosses.items()),
         tuple(math.ceil(shift / dx) for shift, dx in zip(shifts, grid.spacing, strict=True)),
+        tabulated=any(each.tabulated for each in crosses.values()),
     )
+
+
+def with_tables(
+    system: Multivariate, compute: Callable[[], Iterable[tuple[Pair, folding.Function]]]
+) -> Multivariate:
+    """With covariances, computed when first needed, in place of the tables of `Coherent`."""
+    found = cache(lambda: dict(compute()))
+
+    def restated(pair: Pair, entry: Entry) -> Entry:
+        if isinstance(entry, Coherent) and entry.tabulated:
+            return replace(entry, given=lambda lags: found()[pair](lags))
+        return entry
+
+    return replace(system, crosses=tuple((p, restated(p, entry)) for p, entry in system.crosses))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
 
 from fieldmill_engine.covariance import folding
+from fieldmill_engine.covariance.increments import far_corner
 from fieldmill_engine.covariance.models import Model
+from fieldmill_engine.covariance.profiles import Parts
 from fieldmill_engine.domains.base import Domain
 from fieldmill_engine.domains.grid import Grid, as_grid
 from fieldmill_engine.errors import ModelError
@@ -28,6 +30,9 @@ class Entry(Protocol):
     def spectral(self) -> bool: ...
     @property
     def uncertainty(self) -> float: ...
+    @property
+    def parts(self) -> Parts | None: ...
+    def periodized(self) -> "Entry": ...
     def covariance(self, lags: Sequence[Array]) -> Array: ...
     def spectrum(self, wavenumbers: Sequence[Array]) -> Array: ...
 
@@ -62,7 +67,14 @@ class Target:
         return as_grid(self.domain)
 
     @property
+    def intrinsic(self) -> bool:
+        return any(model.intrinsic for model, _ in self.terms)
+
+    @property
     def variance(self) -> float:
+        """If it is `intrinsic`, the largest of any value less the first."""
+        if self.intrinsic:
+            return far_corner(self.covariance, self.grid)
         return sum(factor * model.variance for model, factor in self.terms)
 
     @property
@@ -76,6 +88,16 @@ class Target:
     @property
     def uncertainty(self) -> float:
         return sum(abs(factor) * model.uncertainty for model, factor in self.terms)
+
+    @property
+    def parts(self) -> Parts | None:
+        found = [model.parts and model.parts.scaled(factor) for model, factor in self.terms]
+        return Parts.total(filter(None, found)) if all(found) else None
+
+    def periodized(self) -> Self:
+        """Each term keeps its variance."""
+        terms = ((model.periodized(), factor * model.variance) for model, factor in self.terms)
+        return self.scaled(self.domain, terms)
 
     def covariance(self, lags: Sequence[Array]) -> Array:
         return np.asarray(sum(factor * model.covariance(lags) for model, factor in self.terms))
@@ -110,6 +132,8 @@ class Multivariate:
     crosses: tuple[tuple[Pair, Entry], ...] = ()
     reach: tuple[int, ...] = ()
     constrained: bool = False
+    tabulated: bool = False
+    """Whether a cross-covariance needs a table that is refined for as long as the fields' own."""
 
     @property
     def mirrored(self) -> bool:
@@ -122,6 +146,15 @@ class Multivariate:
     @property
     def singular(self) -> bool:
         return any(model.singular for model in self.models)
+
+    @property
+    def intrinsic(self) -> bool:
+        return any(target.intrinsic for target in self.targets)
+
+    def periodized(self) -> Self:
+        targets = tuple(target.periodized() for target in self.targets)
+        crosses = tuple((pair, entry.periodized()) for pair, entry in self.crosses)
+        return replace(self, targets=targets, crosses=crosses)
 
     @property
     def sharp(self) -> bool:

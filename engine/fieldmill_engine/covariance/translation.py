@@ -4,7 +4,7 @@ Each value is a function of a normal score, so each correlation is a function of
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
 
@@ -13,10 +13,12 @@ from scipy import fft, special
 
 from fieldmill_engine.covariance.laws import Law, Normal
 from fieldmill_engine.covariance.models import Model
+from fieldmill_engine.covariance.profiles import Parts
 from fieldmill_engine.covariance.target import Entry, Multivariate, Pair, Target
 from fieldmill_engine.numerics.arrays import Array
 
 _RADII, _LONGEST, _ANGLES, _STEPS = 512, 14.0, 2048, 2**16
+_KNOTS = 32
 _UNDERNEATH = -np.cos(np.linspace(0, math.pi, _STEPS + 1))
 _NORMAL = Normal(0.0, 1.0)
 
@@ -47,6 +49,16 @@ class CorrelationMap:
 
     def underneath(self, delivered: Array) -> Array:
         return np.asarray(np.interp(delivered, self._table, _UNDERNEATH))
+
+    @cached_property
+    def smoothly_underneath(self) -> Callable[[Array], Array]:
+        """Without the corners of `underneath`, which would show in a spectrum."""
+        from scipy.interpolate import CubicSpline  # Slow to import, and seldom needed.
+
+        # Some are left out, where rounding would show in the slope between neighbours.
+        table, scores = self._table[::_KNOTS], _UNDERNEATH[::_KNOTS]
+        rising = np.r_[np.diff(table) > 1e-12, True]
+        return CubicSpline(table[rising], scores[rising])
 
 
 correlation_map = lru_cache(32)(CorrelationMap)
@@ -93,6 +105,13 @@ class _Underlying(Model):
 
     def _from(self, covariance: Array) -> Array:
         return self.scale * self.mapping.underneath(covariance.real / self.delivered_scale)
+
+    @cached_property
+    def parts(self) -> Parts | None:
+        def smooth(covariance: Array) -> Array:
+            return self.scale * self.mapping.smoothly_underneath(covariance / self.delivered_scale)
+
+        return self.entry.parts and self.entry.parts.mapped(smooth)
 
     @property
     def mirrored(self) -> bool:

@@ -46,6 +46,11 @@ class Domain(ABC):
         return {axis: axis for axis in self.axes}
 
     @property
+    def shortest_lags(self) -> tuple[float, ...]:
+        """How near two values lie to each other, along each axis."""
+        return self.spacing
+
+    @property
     @abstractmethod
     def bounds(self) -> Array:
         """A row for each axis, with its least and greatest coordinate."""

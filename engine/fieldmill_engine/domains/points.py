@@ -10,6 +10,8 @@ from fieldmill_engine.numerics.arrays import Array
 
 POINT = "point"
 
+_MOST_COMPARED = 2**16
+
 
 @dataclass(frozen=True)
 class Points(Domain):
@@ -27,6 +29,16 @@ class Points(Domain):
     @property
     def dims(self) -> dict[str, str]:
         return dict.fromkeys(self.axes, POINT)
+
+    @property
+    def shortest_lags(self) -> tuple[float, ...]:
+        """The least distance among the first points, on every axis."""
+        from scipy.spatial import KDTree  # Slow to import, and seldom needed.
+
+        points = self.positions[:, :_MOST_COMPARED].T
+        gaps = KDTree(points).query(points, [2])[0]
+        apart = gaps[(gaps > self.spacing[0]) & np.isfinite(gaps)]
+        return (float(apart.min()) if apart.size else 1e9 * self.spacing[0],) * self.ndim
 
     @property
     def bounds(self) -> Array:

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from fieldmill_engine.covariance.circulant import Seam
 from fieldmill_engine.covariance.folding import Function
 from fieldmill_engine.covariance.target import Multivariate, Pair, Target
+from fieldmill_engine.covariance.two_scale.split import Split
 from fieldmill_engine.domains.base import Domain
 from fieldmill_engine.features import Feature
 from fieldmill_engine.methods import certificate
@@ -45,15 +46,37 @@ class Recipe:
     seam: Seam | None = None
     form: str | None = None
     waves: int | None = None
+    split: Split | None = None
+    subdivisions: Shape | None = None
+    """The points of the lattice in one step of the grid, where they are not one."""
+    images: bool | None = None
+    """Whether the model is summed over the images of the periodic axes."""
 
 
 @dataclass(frozen=True)
 class Certified:
-    """A recipe with its error and, if that is above the tolerance, what stood in the way."""
+    """A recipe with its errors and, if they are above the tolerance, what stood in the way."""
 
     recipe: Recipe
     error: float
+    increment_error: float
     obstacle: Obstacle | None = None
+
+    def excess(self, tolerance: float) -> float:
+        """The larger error, as a multiple of what it may be."""
+        errors = self.error, self.increment_error / certificate.INCREMENT_ALLOWANCE
+        return float(np.max(errors)) / tolerance
+
+
+@dataclass
+class Budget:
+    """What a search may spend, in points of lattices. It is the same on every machine."""
+
+    largest: float = math.inf
+    work: float = math.inf
+    """On the trials that fail. What symmetry saves is not counted."""
+    trimming: float = 2**25
+    """On shortening a lattice that works."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +106,9 @@ class Workspace:
         """The largest lattice that a search from `start` can afford."""
         return math.inf
 
+    def trying(self, lattice: Shape) -> None:
+        """The search has come to this lattice."""
+
     def executor(self, count: int, lattice: Shape) -> Executor | None:
         """If the certificate must be computed in slabs."""
         return None
@@ -97,6 +123,7 @@ class Problem:
     workspace: Workspace = Workspace()  # noqa: RUF009
     standardized: tuple[int, ...] = ()
     """The fields whose variance must be exactly 1, because a marginal takes them for scores."""
+    budget: Budget = field(default_factory=Budget)
 
     @property
     def target(self) -> Target:
@@ -130,6 +157,8 @@ class Method(ABC):
     special: ClassVar[bool] = False
     """If so, it applies only where the general methods do badly, and they are then not tried."""
     on_points: ClassVar[bool] = False
+    rounding: ClassVar[float] = 2.0
+    """The variance of the rounding in a value, over that of the field and the dtype's ε²."""
     tabulates: ClassVar[bool] = False
     """Whether its sampler needs all the tables of the covariance that its certificate does."""
     lacks: ClassVar[Mapping[Feature, str]] = {
@@ -140,6 +169,18 @@ class Method(ABC):
 
     def applies(self, problem: Problem) -> bool:
         return problem.options.weights == self.name
+
+    def is_fallback(self, problem: Problem) -> bool:
+        """If so, it is tried only after the others, which then get a small budget."""
+        return False
+
+    def restated(self, problem: Problem, recipe: Recipe) -> Multivariate:
+        """The problem's system, where the method has its own way to compute a part of it."""
+        return problem.system
+
+    def sharpened(self, problem: Problem, found: Certified, aim: float) -> Certified:
+        """A recipe with better increments: by default, the one for a tighter tolerance."""
+        return self.search(problem, aim, True)
 
     @abstractmethod
     def search(self, problem: Problem, tolerance: float, insist: bool) -> Certified:
@@ -179,5 +220,5 @@ class Linear(Method):
     def covariances(self, problem: Problem, recipe: Recipe) -> Covariances: ...
 
     def certify(self, problem: Problem, recipe: Recipe) -> Certified:
-        made = self.covariances(problem, recipe)
-        return Certified(recipe, certificate.covariance_error(problem.system, made))
+        system, made = self.restated(problem, recipe), self.covariances(problem, recipe)
+        return Certified(recipe, *certificate.errors(system, made))

@@ -1,24 +1,99 @@
-"""The largest gap between the covariance that a method produces and that of the model."""
+"""The gaps between the statistics that a method produces and those of the model.
 
-from collections.abc import Iterable
+The covariance is judged against the variance. Increments are judged against their own mean square,
+which at short lags may be a tiny share of it.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from fieldmill_engine.covariance.folding import Function
-from fieldmill_engine.covariance.target import Multivariate, Pair
+from fieldmill_engine.covariance.increments import ROUNDING, Differences, near_lags
+from fieldmill_engine.covariance.target import Multivariate, Pair, Target
 from fieldmill_engine.covariance.translation import Translation
+from fieldmill_engine.numerics.arrays import Array
+
+INCREMENT_ALLOWANCE = 10
+"""How many times the tolerance `increment_error` may be."""
 
 
-def covariance_error(
-    system: Multivariate, made: Iterable[tuple[Pair, Function]], laws: Translation | None = None
-) -> float:
-    """Over all pairs and lags, as a share of σ_j·σ_k. With `laws`, that of the values delivered."""
-    errors = []
+class Errors(NamedTuple):
+    covariance: float
+    increments: float
+
+    @classmethod
+    def worst(cls, found: Iterable["Errors"]) -> Self:
+        return cls(*np.max([(0.0, 0.0), *found], axis=0).tolist())
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Of a covariance with its model. It starts from both at the `near_lags`."""
+
+    model: Differences
+    gap: Differences
+    scale: float
+    anchored: bool = False
+    """If so, the first value is taken off all, and each covariance is half a sum of three
+    increments' mean squares."""
+
+    @classmethod
+    def of(cls, wanted: Array, made: Array, scale: float, anchored: bool = False) -> Self:
+        return cls(Differences.of(wanted), Differences.of(made - wanted), scale, anchored)
+
+    def at(self, wanted: Array, made: Array) -> Errors:
+        """Over some lags."""
+        gaps = made - wanted
+        largest = 3 * np.abs(gaps - self.gap.variance) if self.anchored else np.abs(gaps)
+        return Errors(float(largest.max()) / self.scale, self.model.error(self.gap, wanted, gaps))
+
+
+def errors(
+    system: Multivariate,
+    made: Iterable[tuple[Pair, Function]],
+    laws: Translation | None = None,
+    pieces: Sequence[Sequence[Array]] = (),
+) -> Errors:
+    """Over all pairs and lags, which come in these `pieces` if any are given.
+
+    With `laws`, they are the errors of the values delivered.
+    """
+    found = []
     for (j, k), covariance in made:
-        entry, gaps = system.entries.get((j, k)), []
-        for lags in system.pieces(j, k):
-            values = laws.forward(j, k, covariance(lags)) if laws else covariance(lags)
-            gaps.append(np.abs(values - (entry.covariance(lags) if entry else 0)).max())
-        error = (np.max(gaps) + (entry.uncertainty if entry else 0)) / system.scale(j, k)
-        errors.append(error + (each.uncertainty if laws and (each := laws.mapping(j, k)) else 0))
-    return float(np.max(errors))
+        entry, scale, near = system.entries.get((j, k)), system.scale(j, k), near_lags(system.grid)
+        delivered = partial(_delivered, laws, (j, k), covariance)
+        wanted = entry.covariance if entry else _zero
+        compare = Comparison.of(wanted(near), delivered(near), scale, system.intrinsic).at
+        each = pieces or system.pieces(j, k)
+        gap, increments = Errors.worst(compare(wanted(lags), delivered(lags)) for lags in each)
+        gap += entry.uncertainty / scale if entry else 0
+        gap += mapping.uncertainty if laws and (mapping := laws.mapping(j, k)) else 0
+        found.append(Errors(gap, increments if j == k else 0))
+    return Errors.worst(found)
+
+
+def rounding_error(target: Target, variance: float) -> float:
+    """The share that independent errors of this variance add to the increments' mean squares."""
+    model, least = (
+        Differences.of(target.covariance(near_lags(target.grid))),
+        1e-16 * target.variance,
+    )
+    # A frozen pattern may stand still, and equal values are rounded alike.
+    lowest = ROUNDING * target.variance if any(m.singular for m, _ in target.terms) else -math.inf
+    squares = np.r_[model.first / 2, model.second / 6]
+    return variance / max(min(squares[squares > lowest], default=math.inf), least)
+
+
+def _delivered(
+    laws: Translation | None, pair: Pair, made: Function, lags: Sequence[Array]
+) -> Array:
+    return laws.forward(*pair, made(lags)) if laws else made(lags)
+
+
+def _zero(lags: Sequence[Array]) -> Array:
+    return np.zeros([len(lag) for lag in lags])

@@ -32,8 +32,8 @@ class CirculantEmbedding(LatticeMethod):
     passes = slabs.Passes(_rows, _columns)
 
     def applies(self, problem: Problem) -> bool:
-        auto = problem.options.weights == "auto"
-        return super().applies(problem) or (auto and not problem.system.constrained)
+        auto, system = problem.options.weights == "auto", problem.system
+        return super().applies(problem) or (auto and not (system.constrained or system.intrinsic))
 
     def weights(self, recipe: Recipe, entry: Entry, own: bool) -> Array:
         return circulant.eigenvalues(entry, recipe.lattice, recipe.seam, own)

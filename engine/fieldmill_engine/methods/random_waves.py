@@ -50,7 +50,11 @@ class RandomWaves(Method):
     def certify(self, problem: Problem, recipe: Recipe) -> Certified:
         target, extent = problem.target, np.ptp(problem.system.domain.bounds, axis=1)
         gap = sum(factor * model.waves_error(extent) for model, factor in target.terms)
-        return Certified(recipe, gap / target.variance)
+        increments = max(model.waves_increment_error(extent) for model, _ in target.terms)
+        return Certified(recipe, gap / target.variance, increments)
+
+    def sharpened(self, problem: Problem, found: Certified, aim: float) -> Certified:
+        return found
 
     def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:
         domain, count = outline.domain, recipe.waves or COUNT

@@ -5,10 +5,12 @@ from collections.abc import Collection
 from fieldmill_engine.features import Feature
 from fieldmill_engine.methods.base import Method, Problem, Recipe
 from fieldmill_engine.methods.circulant_embedding import CirculantEmbedding
+from fieldmill_engine.methods.layers import Layers
 from fieldmill_engine.methods.moving_modes import MovingModes
 from fieldmill_engine.methods.random_waves import RandomWaves
 from fieldmill_engine.methods.spectral_representation import SampledSpectrum
 from fieldmill_engine.methods.stations import Stations
+from fieldmill_engine.methods.two_scale import TwoScale
 from fieldmill_engine.methods.zondek import IntegratedSpectrum
 
 METHODS: list[Method] = [
@@ -17,6 +19,8 @@ METHODS: list[Method] = [
     SampledSpectrum(),
     IntegratedSpectrum(),
     CirculantEmbedding(),
+    Layers(),
+    TwoScale(),
     RandomWaves(),
 ]
 """In the order in which they are tried."""
@@ -33,5 +37,6 @@ def method_of(recipe: Recipe) -> Method:
 
 def candidates(problem: Problem, needs: Collection[Feature]) -> list[Method]:
     able = [method for method in METHODS if method.lacks.keys().isdisjoint(needs)]
-    special = [method for method in able if method.special and method.applies(problem)]
-    return special or [method for method in able if method.applies(problem)]
+    fitting = [method for method in able if method.applies(problem)]
+    special = [each for each in fitting if each.special and not each.is_fallback(problem)]
+    return special or sorted(fitting, key=lambda method: method.is_fallback(problem))

@@ -3,18 +3,22 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
+from fieldmill_engine.covariance.target import Multivariate
 from fieldmill_engine.covariance.translation import Translation
 from fieldmill_engine.errors import ModelError, Refusal
 from fieldmill_engine.features import Feature
 from fieldmill_engine.methods import certificate, registry
 from fieldmill_engine.methods.base import (
+    Budget,
     Certified,
     Linear,
     Method,
     Problem,
     Recipe,
 )
+from fieldmill_engine.methods.certificate import INCREMENT_ALLOWANCE
 from fieldmill_engine.numerics import memory_budget
 from fieldmill_engine.numerics.arrays import (
     Shape,
@@ -22,6 +26,8 @@ from fieldmill_engine.numerics.arrays import (
 )
 
 _TIGHTENINGS = 4
+_LEAST_AIM = 1e-12
+_HOPELESS = 30  # Times the tolerance.
 _MARGINAL = ("the certificate of the marginal", "state the Gaussian field with `transform`")
 
 
@@ -35,26 +41,112 @@ class Search:
 
     def certify(self, recipe: Recipe) -> Certified:
         if self.laws:
-            return self._delivered(Certified(recipe, math.nan))
+            return self._delivered(Certified(recipe, math.nan, math.nan))
         return registry.method_of(recipe).certify(self.problem, recipe)
 
-    def cheapest(self, label: str) -> Certified:
-        """`label` names the fields in a refusal."""
-        tolerance, insist = self.problem.options.aim, self.problem.options.tolerance is not None
-        tried = []
-        for found in self._attempts(tolerance, insist):
-            if found.error <= tolerance or not (insist or found.obstacle == "memory"):
-                return found
-            tried.append(found)
-        best = min(tried, key=lambda found: found.error)
-        if not math.isfinite(best.error):
+    def cheapest(self, thorough: bool = False) -> Certified:
+        """The first recipe that meets both certificates, or else the best.
+
+        Each method in turn looks at the covariance alone, and is pressed further if the increments
+        then fail. Unless the search is `thorough`, it leaves what would be dear to a fallback.
+        """
+        tolerance, tried = self.problem.options.aim, list[Certified]()
+        for method in self._methods:
+            try:
+                for found in self._attempts(method, self.is_brief and not thorough):
+                    settled = found.excess(tolerance) <= 1 or not self.problem.options.tolerance
+                    # The machine may make a plan fail, but never choose.
+                    if settled or found.obstacle == "memory":
+                        return found
+                    tried.append(found)
+            except ModelError:
+                if method is self._methods[-1] and not (tried and method.is_fallback(self.problem)):
+                    raise
+        return min(tried, key=lambda found: shortfall(found, tolerance))
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether there is something to fall back on, where a lattice grows too large."""
+        return any(each.special or each.is_fallback(self.problem) for each in self._methods)
+
+    @cached_property
+    def _methods(self) -> list[Method]:
+        return registry.candidates(self.problem, self.needs)
+
+    def _attempts(self, method: Method, brief: bool) -> Iterator[Certified]:
+        system, tolerance = self.problem.system, self.problem.options.aim
+        brief = brief and self.problem.options.weights == "auto"
+        if (
+            brief
+            and system.tabulated
+            and not (method.is_fallback(self.problem) or self._suits(method))
+        ):
+            return
+        yield (found := self._first(method, _first_budget(system) if brief else Budget()))
+        # A special method has further means, which are used where no other would do better.
+        left = found.obstacle == "size" or method is self._methods[-1]
+        if found.error > tolerance and not (method.special and left):
+            return
+        problem = replace(self._unscaled, budget=_second_budget(system, brief))
+        for _ in range(_TIGHTENINGS):
+            excess = found.excess(tolerance)
+            aim = max(min(found.error, tolerance) / excess / 4, _LEAST_AIM)
+            if (sharper := method.sharpened(problem, found, aim)) is found:
+                return
+            yield (found := self._delivered(sharper))
+            if found.obstacle or not found.excess(tolerance) < 0.8 * excess:
+                return
+
+    def _suits(self, method: Method) -> bool:
+        """Whether a lattice serves the fields apart, before their tie is tabulated on one."""
+        apart, tolerance = Multivariate(self.problem.system.targets), self.problem.options.aim
+        problem = replace(
+            self._unscaled, system=apart, budget=replace(_first_budget(apart), trimming=0)
+        )
+        found = method.search(problem, tolerance, True)
+        return found.error <= tolerance and found.excess(tolerance) <= _HOPELESS
+
+    def _first(self, method: Method, budget: Budget) -> Certified:
+        """Its first recipe whose covariance is within the tolerance, or else its nearest.
+
+        The laws magnify the error of the Gaussian fields, so these may need a tighter one.
+        """
+        problem, tried = replace(self._unscaled, budget=budget), []
+        aim, insist = (tolerance := problem.options.aim), problem.options.tolerance is not None
+        for _ in range(_TIGHTENINGS):
+            gaussian = method.search(problem, aim, insist)
+            tried.append(found := self._delivered(gaussian))
+            if found.obstacle == "memory":
+                return replace(found, error=max(found.error, math.nextafter(tolerance, 1)))
+            if found.error <= tolerance or not (insist and self.laws and 0 < gaussian.error <= aim):
+                break
+            aim = gaussian.error * tolerance / found.error / 2
+        return min(tried, key=lambda found: found.error)
+
+    def require(self, found: Certified, label: str) -> None:
+        """Refuse a recipe that misses the tolerance. `label` names the fields.
+
+        If all was left to the search and only the increments miss, it is the best that there is.
+        """
+        options, tolerance = self.problem.options, self.problem.options.aim
+        if found.excess(tolerance) <= 1 or not (options.tolerance or found.obstacle == "memory"):
+            return
+        if not math.isfinite(found.error):
             raise ModelError("the covariance is not finite at every lag. Check the model")
-        sizes = " × ".join(map(str, best.recipe.lattice))
-        where = "from waves" if best.recipe.waves else f"on a lattice of {sizes}"
+        which, enough = f"covariance_error is {found.error:.3g}", found.error
+        if options.weights != "auto" or options.lattice:
+            enough = found.excess(tolerance) * tolerance
+        if enough <= tolerance:
+            return
+        if found.error <= tolerance:
+            over = f"over {INCREMENT_ALLOWANCE} times that"
+            which = f"increment_error is {found.increment_error:.3g}, {over}"
+        sizes = " × ".join(map(str, found.recipe.lattice))
+        where = "from waves" if found.recipe.waves else f"on a lattice of {sizes}"
         raise Refusal(
-            f"method.tolerance = {tolerance:g} is out of reach for {label}: the best "
-            f"covariance_error is {best.error:.3g}, {where}. {self._obstacle(best)} raise "
-            f"method.tolerance to {round_up(best.error)}."
+            f"method.tolerance = {tolerance:g} is out of reach for {label}: the best {which}, "
+            f"{where}. {self._obstacle(found)} raise method.tolerance to "
+            f"{round_up(enough)}."
         )
 
     def tightened(self, found: Certified, aim: float) -> Certified:
@@ -71,36 +163,15 @@ class Search:
     def _unscaled(self) -> Problem:
         return replace(self.problem, standardized=())
 
-    def _attempts(self, tolerance: float, insist: bool) -> Iterator[Certified]:
-        methods = registry.candidates(self.problem, self.needs)
-        for method in methods:
-            try:
-                yield from self._attempts_of(method, tolerance, insist)
-            except ModelError:
-                if method is methods[-1]:
-                    raise
-
-    def _attempts_of(self, method: Method, tolerance: float, insist: bool) -> Iterator[Certified]:
-        """To ever tighter tolerances, while the laws magnify the error of the Gaussian fields."""
-        aim = tolerance
-        for _ in range(_TIGHTENINGS):
-            gaussian = method.search(self._unscaled, aim, insist)
-            found = self._delivered(gaussian)
-            if found.obstacle == "memory":  # The machine may make a plan fail, but never choose.
-                found = replace(found, error=max(found.error, math.nextafter(tolerance, 1)))
-            yield found
-            if not (self.laws and 0 < gaussian.error <= aim):
-                return
-            aim = gaussian.error * tolerance / found.error / 2
-
     def _delivered(self, found: Certified) -> Certified:
-        if not (laws := self.laws):
+        if not (laws := self.laws) or math.isinf(found.error):
             return found
         method = registry.method_of(found.recipe)
         assert isinstance(method, Linear)
         self.require_room(found.recipe.lattice)
         made = method.covariances(self.problem, found.recipe)
-        return replace(found, error=certificate.covariance_error(laws.delivered, made, laws))
+        error, increments = certificate.errors(laws.delivered, made, laws)
+        return replace(found, error=error, increment_error=increments)
 
     def _obstacle(self, found: Certified) -> str:
         """What stands in the way, and the fixes that come before raising the tolerance."""
@@ -121,7 +192,8 @@ class Search:
         if any(periodic):
             return (
                 "The correlation has not died out half way round a periodic axis, which cannot be "
-                "padded. Shorten `length`, set grid.periodic = false, or"
+                "padded, and no sum over its images helps. Shorten `length`, set grid.periodic = "
+                "false, or"
             )
         if any(entry.uncertainty for entry in system.entries.values()):
             return "The spectrum is too sharply peaked to integrate more closely. Smooth it, or"
@@ -133,6 +205,23 @@ _STOPS = {
     "memory": "A larger lattice does not fit in memory. Shorten `length`, reduce grid.shape, or",
     "size": "More padding would dwarf the grid. Shorten `length`, or",
 }
+
+
+def shortfall(found: Certified, tolerance: float) -> tuple[float, float]:
+    """To rank recipes: first by their covariance, unless that is within the tolerance."""
+    return max(found.error, tolerance), found.excess(tolerance)
+
+
+def _first_budget(system: Multivariate) -> Budget:
+    """A lattice is kept up to here, however much cheaper a fallback would be."""
+    points = system.domain.size
+    least = 2**16 if system.singular else 2**19
+    return Budget(max(64 * points, least), max(8 * points, 2**23))
+
+
+def _second_budget(system: Multivariate, brief: bool) -> Budget:
+    points = system.domain.size
+    return Budget(max(3 * points, 2**14) if brief else max(64 * points, 2**22), trimming=2**21)
 
 
 def round_up(value: float) -> str:

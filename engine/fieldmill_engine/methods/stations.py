@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fieldmill_engine.covariance.models.records import Record
+from fieldmill_engine.methods import certificate
 from fieldmill_engine.methods.base import (
     Certified,
     Covariances,
@@ -68,8 +69,10 @@ class Stations(Linear):
         gaps = (
             2 * p * np.abs(u.T @ u - gamma).max() for p, gamma, u in factors(record, scale, size)
         )
-        error = _wrapping_error(record, size) + float(sum(gaps)) / problem.target.variance
-        return Certified(recipe, error)
+        residual, lags = float(sum(gaps)) / problem.target.variance, [_lags(record)]
+        wrapping = certificate.errors(problem.system, self.covariances(problem, recipe), None, lags)
+        added = certificate.rounding_error(problem.target, residual * problem.target.variance)
+        return Certified(recipe, wrapping.covariance + residual, wrapping.increments + added)
 
     def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:
         size, places = recipe.lattice[0], math.prod(recipe.lattice[1:])
@@ -82,9 +85,14 @@ class Stations(Linear):
         return StationSampler(*_record(problem), recipe.lattice[0], streams[0], problem.options)
 
 
-def _wrapping_error(record: Record, size: int) -> float:
+def _lags(record: Record) -> list[Array]:
     lags = [np.arange(1 - count, count) for count in record.grid.lags_spanned]
     lags[-1] = lags[-1][lags[-1] >= 0]  # Q is even.
+    return lags
+
+
+def _wrapping_error(record: Record, size: int) -> float:
+    lags = _lags(record)
     gap = np.abs(record.transform(lags, size) - record.covariance(lags)).max()
     return float(gap + record.uncertainty) / record.variance
 

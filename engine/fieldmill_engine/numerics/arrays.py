@@ -29,6 +29,18 @@ def fast_size(size: int) -> int:
     return int(fft.next_fast_len(size, real=True))
 
 
+def lattice_size(least: int) -> int:
+    """The next size that transforms fast: even, with no prime factor above 7."""
+    if least <= 1:
+        return least
+    odd = [1]
+    for prime in 3, 5, 7:
+        odd = [
+            n * prime**p for n in odd for p in range(least.bit_length()) if n * prime**p <= least
+        ]
+    return min(n << max((-(-least // n) - 1).bit_length(), 1) for n in odd)
+
+
 def half_shape(lattice: Shape) -> Shape:
     """The shape of the modes that a real transform keeps."""
     return (*lattice[:-1], lattice[-1] // 2 + 1)
@@ -85,3 +97,13 @@ def map_in_place(function: Callable[[Array], Array], block: Array) -> None:
     ) as pieces:
         for piece in pieces:
             piece[...] = function(piece)
+
+
+def combine(matrix: Array, parts: Sequence[Array]) -> list[Array]:
+    """matrix · v for every v of an outer grid. Skipping zeros keeps the terms one-dimensional."""
+    rows = (sum(m * part for m, part in zip(row, parts, strict=True) if m) for row in matrix)
+    return [np.asarray(row) for row in rows]
+
+
+def norm(parts: Sequence[Array]) -> Array:
+    return np.sqrt(sum(part * part for part in parts))

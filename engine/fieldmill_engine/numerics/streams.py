@@ -13,3 +13,10 @@ def stream(seed: int, variable: str) -> Array:
     text = f"{seed}:{unicodedata.normalize('NFC', variable)}"
     digest = hashlib.blake2b(text.encode(), digest_size=16, person=b"fieldmill.noise1").digest()
     return np.frombuffer(digest, "<u4").astype(np.uint64)
+
+
+def further(words: Array, number: int) -> Array:
+    """Another stream of the same variable, independent of its first and of each other."""
+    text = np.r_[words, number].astype("<u4").tobytes()
+    digest = hashlib.blake2b(text, digest_size=16, person=b"fieldmill.noise2").digest()
+    return np.frombuffer(digest, "<u4").astype(np.uint64)

@@ -3,12 +3,16 @@
 A library's own threads would regroup the lines of a transform, and with that its rounding.
 """
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 
@@ -27,6 +31,34 @@ def using(count: int) -> Iterator[None]:
             yield
         finally:
             _current.reset(token)
+
+
+_blas_lock = threading.Lock()
+_blas_users: list[Any] = []
+
+
+@cache
+def _blas() -> Any:
+    from scipy import linalg  # noqa: F401  It brings a BLAS of its own, which must be found too.
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The rounding of BLAS and LAPACK changes with their number of threads, and so would fields.
+
+    The setting is the whole process's, so it is put back only when the last thread leaves.
+    """
+    with _blas_lock:
+        _blas_users.append(_blas_users[0] if _blas_users else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limit = _blas_users.pop()
+            if not _blas_users:
+                limit.restore_original_limits()
 
 
 def each(step: Callable[[Item], None], items: Sequence[Item]) -> None:

@@ -15,6 +15,7 @@ from fieldmill_engine.methods.base import DEFAULT_TOLERANCE
 from fieldmill_engine.numerics.arrays import (
     Array,
 )
+from fieldmill_engine.steps.anchor import Anchor
 from fieldmill_engine.steps.antithetic import Antithetic
 from fieldmill_engine.steps.base import Batch, Field, Step
 from fieldmill_engine.steps.conditioning.step import Conditioning, ExactValues
@@ -40,6 +41,7 @@ class Chain:
         transforms: Sequence[Transform],
         conditioning: Callable[..., Conditioning] | None,
         antithetic: bool,
+        anchored: bool = False,
     ) -> Self:
         """`conditioning` is called with the `later` steps."""
         centred = next(
@@ -52,6 +54,7 @@ class Chain:
         if conditioning:
             first = conditioning(later=steps)
             steps = [first, *steps, ExactValues(field=field, conditioning=first)]
+        steps = [Anchor(field=field), *steps] if anchored else steps
         return cls(field, [Antithetic(field=field), *steps] if antithetic else steps)
 
     def keeps(self, feature: Feature) -> bool:
@@ -68,6 +71,10 @@ class Chain:
     @property
     def conditioning(self) -> Conditioning | None:
         return next((step for step in self.steps if isinstance(step, Conditioning)), None)
+
+    @property
+    def anchored(self) -> bool:
+        return any(isinstance(step, Anchor) for step in self.steps)
 
     @property
     def obstacle(self) -> str | None:
@@ -137,5 +144,5 @@ class Chain:
     def _moments(self) -> tuple[float, float] | None:
         found: tuple[float, float] | None = self.field.mean, self.field.variance
         for step in self.transforms:
-            found = found and step.moments(*found)
+            found = None if self.anchored else found and step.moments(*found)
         return found

@@ -23,6 +23,9 @@ def lacking(system: Multivariate, options: Options) -> dict[Feature, str]:
     if len(system.targets) > 1:
         cause = "cross-correlated fields cannot be conditioned, since that takes cokriging"
         found[Feature.ALONE] = f"{cause}. Remove the tables that join them"
+    if system.intrinsic:
+        cause = "needs one variance at every point, and that of fractional_brownian grows"
+        found[Feature.STATIONARY] = f"{cause}. Use the matern model with a long `length`"
     if system.singular:
         found[Feature.LATTICE] = (
             "needs a lattice in every axis, which cannot follow a ring, the sea or a frozen drift. "

@@ -30,7 +30,9 @@ _OR_TRANSFORM = ", or state the Gaussian field with `transform`"
 class Marginal(Step):
     key = name = "marginal"
     needs: ClassVar = {
-        **dict.fromkeys((Feature.REAL, Feature.GAUSSIAN, Feature.UNCONSTRAINED), ""),
+        **dict.fromkeys(
+            (Feature.REAL, Feature.GAUSSIAN, Feature.UNCONSTRAINED, Feature.STATIONARY), ""
+        ),
         **dict.fromkeys((Feature.LATTICE, Feature.BY_COVARIANCE), _OR_TRANSFORM),
     }
     keeps = frozenset({Feature.COVARIANCE, Feature.CONTINUOUS, Feature.ONE_TO_ONE, Feature.PAIRS})

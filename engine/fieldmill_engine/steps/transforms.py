@@ -85,7 +85,7 @@ class Facies(Transform):
     """The truncated Gaussian method: classes that ascend, each with its share of the values."""
 
     name = "facies"
-    needs: ClassVar = {**Transform.needs, Feature.GAUSSIAN: ""}
+    needs: ClassVar = {**Transform.needs, Feature.GAUSSIAN: "", Feature.STATIONARY: ""}
     keeps = Transform.keeps | {Feature.PAIRS}
     losses: ClassVar = {
         **Transform.losses,

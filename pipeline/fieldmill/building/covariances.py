@@ -16,6 +16,7 @@ from fieldmill_engine.covariance.target import Multivariate, Target
 from fieldmill_engine.domains.base import Domain
 from fieldmill_engine.domains.grid import Grid, as_grid
 from fieldmill_engine.domains.points import Points
+from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics.arrays import Array
 
 Group = tuple[str, ...]
@@ -32,6 +33,13 @@ def groups(spec: Spec) -> list[Group]:
 
 def group_of(spec: Spec, name: str) -> Group:
     return next(group for group in groups(spec) if name in group)
+
+
+def is_intrinsic(spec: Spec, name: str) -> bool:
+    """Whether only its increments are stationary. No model is built."""
+    field, shared = spec.fields[name], spec.coregionalization or ()
+    parts = [field, *(field.components or ()), *(each for each in shared if name in each.between)]
+    return any(MODELS[part.model].intrinsic for part in parts if part.model in MODELS)
 
 
 def domain_of(spec: Spec) -> Domain:
@@ -51,6 +59,8 @@ def domain_of(spec: Spec) -> Domain:
 def system_of(spec: Spec, names: Group) -> Multivariate:
     """Raises the engine's `ModelError`, or `ConfigError`, for what no fields can have."""
     domain = domain_of(spec)
+    if len({is_intrinsic(spec, name) for name in names}) > 1:
+        raise ModelError("fractional_brownian can be tied only to its like. Untie these fields")
     if spec.cross_spectrum and names[0] in spec.cross_spectrum.between:
         order = [spec.cross_spectrum.between.index(name) for name in names]
         if not spec.cross_spectrum.function:

@@ -65,7 +65,14 @@ def chain(spec: Spec, name: str, variance: float | None = None) -> Chain:
         known: Any = {"seed": spec.ensemble.seed, "identity": f"{fingerprint(spec)} {name}"}
         conditioning = partial(Conditioning, field=field, columns=data.file.arrays, **known)
     transforms = [TRANSFORMS[n](field=field, **each.parameters) for n, each in given.steps.items()]
-    return Chain.of(field, marginal, transforms, conditioning, bool(spec.ensemble.antithetic))
+    return Chain.of(
+        field,
+        marginal,
+        transforms,
+        conditioning,
+        bool(spec.ensemble.antithetic),
+        covariances.is_intrinsic(spec, name),
+    )
 
 
 def _variance(spec: Spec, name: str) -> float:

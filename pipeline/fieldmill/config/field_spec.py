@@ -94,6 +94,8 @@ class Component(Table):
             key for key in declared if declared[key].sets_variance and values[key] is not None
         ]
         if scaled and variance is not None and declared[scaled[0]].kind == "number":
+            if scaled[0] not in data:
+                raise Problem("variance", f"follows from `{scaled[0]}` in this model. Remove it")
             raise Problem(scaled[0], "fixes the variance. Remove either it or `variance`")
         return {**data, **values, "variance": 1.0 if variance is None and not scaled else variance}
 

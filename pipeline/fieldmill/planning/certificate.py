@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from fieldmill.building import simulations
 from fieldmill.building.covariances import Group
 from fieldmill.config.spec import Spec
+from fieldmill.planning.ticker import Ticker
 from fieldmill.planning.workspace import Machine
 from fieldmill.wording import by_axis
+from fieldmill_engine.covariance.two_scale.split import Split
 from fieldmill_engine.methods import registry
 from fieldmill_engine.methods.base import Recipe
 from fieldmill_engine.numerics.memory_budget import Footprint
+from fieldmill_engine.simulation import label
 
 
 @dataclass(frozen=True)
@@ -39,13 +42,29 @@ class Certificate:
     """Only under a marginal: the covariance error of the Gaussian field underneath."""
     kriging_error: float | None = None
     """Only with observations: the gap to dense kriging, in mean over σ and covariance over σ²."""
+    increment_error: float | None = None
+    """The largest relative error in the variance of an increment. Early stores do not record it."""
+    rounding_error: float | None = None
+    """Only where it counts: about the share that the dtype's rounding adds to such a variance."""
+    split: dict[str, Any] | None = None
+    """Only for two scales: where the spectrum is split, and the quadrature of the long waves."""
+    subdivisions: list[int] | None = None
+    """Only for a frozen drift: the points of the lattice in one step of the grid."""
+    images: bool | None = None
+    distance_from_model: float | None = None
+    """Only for a sum over periodic images: its largest gap to the model, over the variance."""
 
 
 def recipe_of(record: Mapping[str, Any], dims: Mapping[str, int]) -> Recipe:
     """From the attributes of a Certificate, or from what a store recorded of them."""
     lattice = tuple(record["lattice"][dim] for dim in dims)
+    split, parts = record.get("split"), record.get("subdivisions")
     return Recipe(
-        record["weights"], lattice, record.get("seam"), record.get("form"), record.get("waves")
+        record["weights"],
+        lattice,
+        **{key: record.get(key) for key in ("seam", "form", "waves", "images")},
+        split=Split(**split | {"gram": tuple(split["gram"])}) if split else None,
+        subdivisions=tuple(parts) if parts else None,
     )
 
 
@@ -68,7 +87,16 @@ def rows(spec: Spec, name: str, found: Certificate) -> list[tuple[str, str]]:
         (f"field {name}", f"{spec.fields[name].model}, variance {found.variance:.6g}"),
         ("  weights", registry.method_of(recipe).describe(recipe, by_axis(found.lattice))),
         ("  covariance_error", f"{found.covariance_error:.2e}"),
+        ("  increment_error", f"{found.increment_error:.2e}"),
     ]
+    if found.rounding_error:
+        text = f"{spec.output.dtype} adds about {found.rounding_error:.1e} to that"
+        lines.append(("  rounding", text))
+    if found.images:
+        text = (
+            f"summed, which is up to {found.distance_from_model:.2e} of the variance from the model"
+        )
+        lines.append(("  periodic images", text))
     if (held := found.table_variance) and (resolved := found.resolved_variance) is not None:
         text = f"holds variance {held:.6g}, of which the grid resolves {resolved:.6g}"
         lines.append(("  table", f"{text} ({resolved / held:.1%})"))
@@ -86,16 +114,19 @@ def rows(spec: Spec, name: str, found: Certificate) -> list[tuple[str, str]]:
 
 
 def certify(
-    spec: Spec, names: Group, recipe: Recipe | None = None
+    spec: Spec, names: Group, recipe: Recipe | None = None, progress: bool = True
 ) -> tuple[dict[str, Certificate], Footprint, list[str]]:
     """Certify a store's own `recipe`, or the cheapest that meets the spec's method.
 
     Also gives the memory that making these fields takes, and what the user is to be warned of.
     """
-    with simulations.refusals(names):
+    with simulations.refusals(names), Ticker(label(names), progress and not recipe) as ticker:
         simulation = simulations.simulation(spec, names)
-        found, facts, footprint, cautions = simulation.certify(Machine(spec), recipe)
+        found, facts, footprint, cautions = simulation.certify(Machine(spec, ticker), recipe)
     shared: dict[str, Any] = vars(found.recipe) | {"covariance_error": found.error}
+    split, parts = found.recipe.split, found.recipe.subdivisions
+    shared["split"] = split and asdict(split) | {"gram": list(split.gram)}
+    shared |= {"subdivisions": parts and list(parts), "increment_error": found.increment_error}
     shared["lattice"] = dict(zip(spec.grid.shape, found.recipe.lattice, strict=True))
     rows: Any = zip(names, simulation.system.variances, facts, strict=True)
     made = {name: Certificate(**shared, **own, variance=variance) for name, variance, own in rows}

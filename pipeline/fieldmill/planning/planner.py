@@ -18,7 +18,10 @@ from fieldmill_engine.numerics.memory_budget import Footprint
 
 
 def schedule_of(
-    spec: Spec, records: Mapping[str, Any] | None = None, stored: layout.Layout | None = None
+    spec: Spec,
+    records: Mapping[str, Any] | None = None,
+    stored: layout.Layout | None = None,
+    progress: bool = True,
 ) -> Schedule:
     """Plan afresh, or with the certificates and layout that a store has recorded."""
     shape, groups = tuple(spec.grid.shape.values()), covariances.groups(spec)
@@ -29,7 +32,7 @@ def schedule_of(
     recipes = recipes_of(spec, records) if records else {}
     found, footprint = dict[str, certificate.Certificate](), Footprint()
     for names in groups:
-        certificates, own, cautions = certificate.certify(spec, names, recipes.get(names))
+        certificates, own, cautions = certificate.certify(spec, names, recipes.get(names), progress)
         found, footprint = found | certificates, footprint + own
         for caution in cautions:
             warnings.warn(caution, Caution, stacklevel=3)

@@ -21,13 +21,20 @@ class Plan:
 
     spec: Spec
     fields: dict[str, Certificate]
-    """For each field: `weights`, `lattice`, `covariance_error` and `variance`."""
+    """For each field: `weights`, `lattice`, `variance`, and its two errors."""
     _schedule: Schedule = field(repr=False)
 
     @property
     def covariance_error(self) -> float:
         """The largest gap between delivered and model covariance, as a share of the variance."""
         return max(found.covariance_error for found in self.fields.values())
+
+    @property
+    def increment_error(self) -> float:
+        """The largest relative error in the variance of a difference between two values, or of a
+        second difference along an axis.
+        """
+        return max(found.increment_error or 0.0 for found in self.fields.values())
 
     @property
     def lattice(self) -> dict[str, int]:
@@ -81,6 +88,7 @@ class Plan:
             "dtype": self.spec.output.dtype,
             "lattice": self.lattice,
             "covariance_error": self.covariance_error,
+            "increment_error": self.increment_error,
             "fields": self._schedule.job.records,
             "chunks": self.chunks,
             "tasks": self.tasks,

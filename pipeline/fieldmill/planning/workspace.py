@@ -9,6 +9,7 @@ from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
 from fieldmill.planning import layout, memory, slab_limits
 from fieldmill.planning.executors import LocalExecutor
+from fieldmill.planning.ticker import Ticker
 from fieldmill.wording import format_bytes, times
 from fieldmill_engine.covariance import folding
 from fieldmill_engine.methods.base import Workspace
@@ -27,6 +28,10 @@ _GROWTH = 4  # How far the search for a lattice may go in slabs, where every tri
 @dataclass(frozen=True)
 class Machine(Workspace):
     spec: Spec
+    ticker: Ticker
+
+    def trying(self, lattice: Shape) -> None:
+        self.ticker.doing = f"trying a lattice of {times(lattice)}"
 
     def require(self, count: int, lattice: Shape) -> None:
         require_memory(self.spec, [(count, lattice)])

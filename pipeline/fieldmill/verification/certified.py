@@ -1,20 +1,24 @@
 """From a plan to the hypothesis that its realizations are tested against."""
 
 import math
+import warnings
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft
 
 from fieldmill.building import covariances, simulations
 from fieldmill.config.spec import Spec
+from fieldmill.errors import Caution
 from fieldmill.planning.certificate import Certificate
 from fieldmill.verification.geometry import Geometry, Patch, Scattered
 from fieldmill.verification.hypothesis import Hypothesis, Law
 from fieldmill.verification.subject import Subject
 from fieldmill_engine.covariance.target import Entry, Multivariate, Target
 from fieldmill_engine.methods import registry
-from fieldmill_engine.methods.base import Linear, Problem, Recipe
+from fieldmill_engine.methods.base import Linear, Problem, Recipe, Workspace
 from fieldmill_engine.numerics.arrays import Array, signed_modes
+from fieldmill_engine.simulation import Simulation, increments_caution
 
 _MOST_LAGS = 2**21
 _MOST_POINTS = 256
@@ -49,26 +53,46 @@ def hypothesis_of(subject: Subject, geometry: Geometry) -> Hypothesis:
             laws[name] = Law(None, _error(found), waves=found.waves, unknown=subject.unknown)
     for names, recipe in {} if subject.unknown else job.recipes.items():
         with simulations.refusals(names):
-            simulation = simulations.simulation(job.spec, names)
-            system = simulation.problem.system
+            simulation = simulations.simulation(job.spec, names).under(recipe)
+            system, increments = (
+                simulation.problem.system,
+                _increment_error(subject, simulation, recipe),
+            )
             for chain, target in zip(simulation.chains, system.targets, strict=True):
                 name, alone = chain.field.name, Problem(Multivariate((target,)), simulation.options)
                 found = job.fields[name]
                 exact = None if chain.conditioning else _as_made(alone, recipe, geometry)
+                model = from_model(target, geometry) / target.variance
                 if exact is None:
-                    covariance, error = (
-                        from_model(target, geometry) / target.variance,
-                        _error(found),
-                    )
+                    covariance, error = model, _error(found)
                 else:  # Under a marginal, synthesis scales the weights to a variance of exactly 1.
                     total = geometry.diagonal(exact).real if chain.law else target.variance
                     covariance, error = exact / total, 0.0
                 bias = 2 * (found.kriging_error or 0)
-                laws[name] = Law(covariance, error, _error(found), recipe.waves, bias)
+                laws[name] = Law(
+                    covariance, error, _error(found), recipe.waves, bias, anchored=chain.anchored
+                )
+                if increments is not None:  # With a margin, as waves are certified at some lags.
+                    laws[name] = replace(
+                        laws[name],
+                        model=model,
+                        increment_error=2 * increments,
+                        gaussian_error=found.gaussian_error or 0,
+                    )
             for (j, k), entry in system.crosses:
                 crosses[names[j], names[k]] = from_model(entry, geometry) / system.scale(j, k)
     ordered = {name: laws[name] for name in job.fields}
     return Hypothesis(geometry, ordered, crosses, covariances.domain_of(job.spec).complex)
+
+
+def _increment_error(subject: Subject, simulation: Simulation, recipe: Recipe) -> float | None:
+    """As recorded, or else computed if that is affordable. One above the tolerance is warned of."""
+    names, error = simulation.names, subject.job.fields[simulation.names[0]].increment_error
+    if error is None and len(names) * math.prod(recipe.lattice) <= _LARGEST_LATTICE:
+        error = simulation.search(Workspace()).certify(recipe).increment_error
+    if caution := error and increments_caution(names, error, simulation.options, stored=True):
+        warnings.warn(caution, Caution, stacklevel=2)
+    return error
 
 
 def _error(found: Certificate) -> float:

@@ -30,6 +30,14 @@ class Pairing:
 
 
 @dataclass(frozen=True)
+class Difference:
+    """Parts of the same shape, each with its coefficient."""
+
+    label: str
+    terms: tuple[tuple[Part, int], ...]
+
+
+@dataclass(frozen=True)
 class Patch:
     """A block of a regular grid, whose first point has the indices `start`."""
 
@@ -73,6 +81,19 @@ class Patch:
                 tuple(slice(max(h, 0), n + min(h, 0)) for h, n in steps),
                 tuple(slice(max(-h, 0), n - max(h, 0)) for h, n in steps),
             )
+
+    def differences(self) -> Iterator[Difference]:
+        """Along each axis: over one step, of second order, and from edge to edge."""
+        for axis, (name, n) in enumerate(zip(self.axes, self.shape, strict=True)):
+            for label, stencil in (
+                (f"difference of neighbours along {name}", {0: -1, 1: 1}),
+                (f"second difference along {name}", {0: 1, 1: -2, 2: 1}),
+                (f"difference from edge to edge along {name}", {0: -1, max(n - 1, 2): 1}),
+            ):
+                if (length := n - max(stencil)) > 0:
+                    before, after = self.whole[:axis], self.whole[axis + 1 :]
+                    parts = ((*before, slice(at, at + length), *after) for at in stencil)
+                    yield Difference(label, tuple(zip(parts, stencil.values(), strict=True)))
 
     def between(self, covariance: Array, first: Part, second: Part) -> Array:
         """The covariance of one part with another, in the form that the methods below take."""
@@ -151,6 +172,10 @@ class Scattered:
             if (found := np.flatnonzero(np.isfinite(ahead.min(axis=1)))).size:
                 label = f"between neighbours along coordinate {number + 1}"
                 yield Pairing(label, (found,), (ahead.argmin(axis=1)[found],))
+
+    def differences(self) -> Iterator[Difference]:
+        for each in itertools.islice(self.pairings(), 1):
+            yield Difference(f"difference {each.label}", ((each.ahead, 1), (each.behind, -1)))
 
     def between(self, covariance: Array, first: Part, second: Part) -> Array:
         return covariance[np.ix_(first[0], second[0])]

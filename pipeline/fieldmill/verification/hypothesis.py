@@ -27,6 +27,13 @@ class Law:
     """How far the mean may be from zero."""
     unknown: str = ""
     """Why there is no covariance."""
+    model: Array | None = None
+    """The model's own covariance, if the increments can be held to it."""
+    increment_error: float = 0.0
+    """The share by which their mean squares may then be off."""
+    gaussian_error: float = 0.0
+    anchored: bool = False
+    """If so, only its increments are stationary."""
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from fieldmill.verification.bands import Bands
 from fieldmill.verification.checks import Check, Skipped
 from fieldmill.verification.contrasts import Contrasts
 from fieldmill.verification.hypothesis import Hypothesis
+from fieldmill.verification.increments import Increments
 from fieldmill.verification.independence import Independence
 from fieldmill.verification.mean_and_variance import MeanAndVariance
 from fieldmill.verification.significance import Finding
@@ -18,9 +19,10 @@ from fieldmill_engine.numerics.arrays import Array
 FALSE_ALARMS = 1e-3
 """The most probability that a correct ensemble fails any test."""
 
-OF_ONE_FIELD = ("mean", "variance", "covariance", "spectrum", "independence")
+OF_ONE_FIELD = ("mean", "variance", "covariance", "increments", "spectrum", "independence")
 CROSS, DISTRIBUTION = "cross terms", "distribution"
-_TESTED = {"spectrum": "band", DISTRIBUTION: "level"}
+ANCHORED = "only the increments of this field are stationary"
+_TESTED = {"spectrum": "band", "increments": "difference", DISTRIBUTION: "level"}
 
 Key = tuple[str, tuple[str, ...]]
 """A check's name, and the fields that it is about."""
@@ -30,23 +32,32 @@ Found = dict[Key, list[Finding] | str]
 
 class HypothesisTests:
     def __init__(self, hypothesis: Hypothesis) -> None:
-        self._levels = {name: MeanAndVariance(hypothesis, name) for name in hypothesis.laws}
-        self._independence = {name: Independence(hypothesis, name) for name in hypothesis.laws}
-        self._others: dict[Key, Bands | Contrasts] = {}
+        stationary = [name for name, law in hypothesis.laws.items() if not law.anchored]
+        self._levels = {name: MeanAndVariance(hypothesis, name) for name in stationary}
+        self._independence = {name: Independence(hypothesis, name) for name in stationary}
+        self._others: dict[Key, Bands | Contrasts | Increments] = {}
         self._skipped: dict[Key, str] = {}
-        for name in hypothesis.laws:
+        for name, law in hypothesis.laws.items():
             self._add(("covariance", (name,)), partial(Contrasts, hypothesis, name, name))
-            self._add(("spectrum", (name,)), partial(Bands, hypothesis, name))
+            self._add(("increments", (name,)), partial(Increments, hypothesis, name))
+            if law.anchored:
+                kinds = ("mean", "variance", "spectrum", "independence")
+                self._skipped |= {(kind, (name,)): ANCHORED for kind in kinds}
+            else:
+                self._add(("spectrum", (name,)), partial(Bands, hypothesis, name))
         for pair in itertools.combinations(hypothesis.laws, 2):
-            self._add((CROSS, pair), partial(Contrasts, hypothesis, *pair))
+            if set(pair) <= set(stationary):
+                self._add((CROSS, pair), partial(Contrasts, hypothesis, *pair))
+            else:
+                self._skipped[CROSS, pair] = ANCHORED
 
     def update(self, numbers: range, values: Mapping[str, Array]) -> None:
         """Take in the same independent realizations of every field, in double precision."""
-        for name, batch in values.items():
-            self._levels[name].update(batch)
-            self._independence[name].update(numbers, batch)
+        for name, levels in self._levels.items():
+            levels.update(values[name])
+            self._independence[name].update(numbers, values[name])
         for (_, names), test in self._others.items():
-            if isinstance(test, Bands):
+            if isinstance(test, Bands | Increments):
                 test.update(values[names[0]])
             else:
                 test.update(values[names[0]], values[names[-1]])

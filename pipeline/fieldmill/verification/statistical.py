@@ -68,7 +68,7 @@ def of_moments(subject: Subject, maps: Mapping[str, tuple[Any, Any]]) -> list[Ch
     hypothesis, size = certified.hypothesis_of(subject, geometry), spec.ensemble.size
     for name, (means, variances) in maps.items():
         chain = subject.job.chain(name)
-        if chain.law or chain.transforms or name in subject.conditioned:
+        if chain.law or chain.transforms or chain.anchored or name in subject.conditioned:
             continue
         under, levels = Underlying(subject, name, geometry), MeanAndVariance(hypothesis, name)
         mean = under.restore(means[geometry.window].astype(spec.output.dtype)[None])[0]

@@ -12,7 +12,8 @@ from fieldmill.verification.subject import Subject
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.steps.conditioning.dense_kriging import DenseKriging
 
-_SYNTHESIS_ROUNDING = 1e-5  # Of σ. It covers single-precision transforms, FINUFFT's included.
+# Of σ. They cover the transforms, FINUFFT's included, and the first also the tables of a law.
+_SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-5, 1e-7
 _MODEL_VALUES = 2**21
 
 
@@ -21,6 +22,7 @@ class Underlying:
 
     def __init__(self, subject: Subject, name: str, geometry: Geometry) -> None:
         self._spec, self.chain, self._geometry = subject.job.spec, subject.job.chain(name), geometry
+        self._recipes = subject.job.recipes
         self.deviation = 1.0 if self.chain.law else math.sqrt(self.chain.field.variance)
         self.blind = subject.unknown if name in subject.conditioned else ""
         """If set, why nothing is known of the values' distribution."""
@@ -33,7 +35,10 @@ class Underlying:
     @property
     def rounding(self) -> float:
         """The root mean square by which what `restore` has returned may be off."""
-        return _SYNTHESIS_ROUNDING + math.sqrt(self._squared_rounding / max(self._count, 1))
+        synthesis = (
+            _SINGLE_ROUNDING if self.chain.field.single or self.chain.law else _DOUBLE_ROUNDING
+        )
+        return synthesis + math.sqrt(self._squared_rounding / max(self._count, 1))
 
     def restore(self, block: Array) -> Array:
         gaussian, rounding = self._scores(block) if self.chain.law else self._shifted(block)
@@ -63,7 +68,10 @@ class Underlying:
         """The mean of dense kriging, and B with a row for each observation."""
         if not (step := self.chain.conditioning):
             return None
-        target = simulations.simulation(self._spec, (step.field.name,)).problem.target
+        names = (step.field.name,)
+        target = (
+            simulations.simulation(self._spec, names).under(self._recipes[names]).problem.target
+        )
         dense, indices = (
             DenseKriging(target, step.observations.data),
             target.grid.indices(self._geometry.window),

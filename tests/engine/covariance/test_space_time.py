@@ -240,9 +240,9 @@ def test_every_description_of_a_drifting_gaussian_is_its_closed_form():
             "needs `speed`",
         ),
         (
-            {"model": "exponential", "velocity": 0.37},
+            {"model": "exponential", "velocity": 0.37, "length": 0.2},
             GRID | {"periodic": {"x": True}},
-            "whole cells",
+            "a simple fraction of a cell",
         ),
     ],
 )

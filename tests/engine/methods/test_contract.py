@@ -15,7 +15,6 @@ from fieldmill.planning import certificate
 from fieldmill_engine.features import Feature
 from fieldmill_engine.methods.base import Linear
 from fieldmill_engine.methods.registry import METHODS, method_of
-from fieldmill_engine.numerics import streams
 from fieldmill_engine.numerics.noise import Noise
 from support import config, job_of
 
@@ -23,6 +22,16 @@ SMALL = {"shape": {"x": 5, "y": 4}}
 TURNED = {"model": "exponential", "length": {"x": 2, "y": 1}, "angle": 30}
 SMOOTH = {"model": "gaussian", "length": {"x": 3, "y": 2}, "angle": 30}
 PAIR = {"fields": dict.fromkeys("fg", TURNED), "coherence": released.COHERENT}
+LONG = {"model": "matern", "length": {"x": 90, "y": 60}, "angle": 30}
+LONG_PAIR = {
+    "fields": {name: {"model": "matern", "length": 90} for name in "fg"},
+    "coherence": [{"between": ["f", "g"], "value": 0.6, "shift": {"x": 1.5}}],
+}
+LINE = {"shape": {"x": 7}}
+THIN = {"shape": {"x": 6, "y": 3}, "spacing": {"x": 1, "y": 0.02}}
+FROZEN_PAIR = LONG_PAIR | {
+    "fields": {name: {"model": "matern", "length": 30, "velocity": {"x": 0.5}} for name in "fg"}
+}
 DRIFT = {"model": "gaussian", "length": 2, "velocity": {"x": 0.7}}
 MOVIE = {"shape": {"x": 5, "time": 4}}
 SEA_GRID = released.SEA_GRID | {"periodic": {"x": True, "y": True}}
@@ -38,8 +47,28 @@ EXAMPLES = {
         config({"model": "power_law", "exponent": -2}, grid=SMALL | {"periodic": True}),
     ],
     "integrated": [config(SMOOTH, grid=SMALL, method={"weights": "integrated", "lattice": 12})],
+    "two-scale": [
+        config(LONG, grid=SMALL, method={"weights": "two-scale"}),
+        config(
+            LONG | {"length": {"x": 0.2, "y": 60}, "angle": 0},
+            grid=SMALL | {"periodic": {"x": True}},
+            method={"weights": "two-scale"},
+        ),
+        config(
+            LONG | {"length": 90, "angle": 0},
+            grid=LINE,
+            method={"weights": "two-scale"},
+            dtype="complex128",
+        ),
+        config(grid=LINE, method={"weights": "two-scale"}) | LONG_PAIR,
+    ],
+    "layers": [config({"model": "matern", "length": 40}, grid=THIN)],
     "waves": [config(TURNED, grid=SMALL, method={"weights": "waves", "waves": 32})],
-    "evolving": [config(DRIFT, grid=MOVIE), config(released.SEA, grid=SEA_GRID)],
+    "evolving": [
+        config(DRIFT, grid=MOVIE),
+        config(released.SEA, grid=SEA_GRID),
+        config(grid=MOVIE) | FROZEN_PAIR,
+    ],
     "stations": [released.CASES["stations"]],
 }
 CASES = [
@@ -93,10 +122,10 @@ def test_a_realization_depends_on_its_number_alone(method, given):
 )
 def test_a_method_with_a_lattice_takes_observations(method):
     given = EXAMPLES[method.name][0]
-    data = {"file": {"x": [1], "y": [2], "value": [0.5]}}
+    data = {"file": {"x": [1], "y": [0], "value": [0.5]}}
     plan = fieldmill.plan(given | {"fields": {"f": given["fields"]["f"] | {"observations": data}}})
-    assert plan.fields["f"].weights == method.name
-    assert plan.realize(0)["f"][2, 1] == 0.5
+    assert method.name in (plan.fields["f"].weights, plan.fields["f"].form)
+    assert plan.realize(0)["f"][0, 1] == 0.5
 
 
 def linear_map(simulation, recipe, monkeypatch):
@@ -105,19 +134,20 @@ def linear_map(simulation, recipe, monkeypatch):
     The numbers come from the slow reference generator, on each lattice that the sampler draws on.
     """
     drawn, original = set(), (Noise.__init__, Noise.draw)
-    names = {streams.stream(simulation.seed, n).tobytes(): n for n in simulation.names}
+    further = [(name, number) for name in simulation.names for number in (None, *range(9))]
+    names = {reference.stream(simulation.seed, *each): each for each in further}
 
     def begin(noise, lattice, amplitudes, dtype, *others):
         noise.seen = (tuple(lattice), dtype.kind == "f")
         original[0](noise, lattice, amplitudes, dtype, *others)
 
     def draw(noise, words, *others):
-        drawn.add((names[words.tobytes()], *noise.seen))
+        drawn.add((names[words.astype("<u4").tobytes()], *noise.seen))
         original[1](noise, words, *others)
 
     def normals(number):
-        for name, lattice, paired in sorted(drawn):
-            z = reference.draws(simulation.seed, name, number, lattice, paired=paired)
+        for (name, further), lattice, paired in sorted(drawn, key=str):
+            z = reference.draws(simulation.seed, name, number, lattice, False, paired, further)
             yield np.fft.ifftn(z, norm="ortho").real if paired else 2**0.5 * z.view(float)
 
     monkeypatch.setattr(Noise, "__init__", begin)
@@ -149,5 +179,13 @@ def test_a_linear_method_has_exactly_the_covariance_that_it_certifies(method, gi
         made, scale = exact[j, :, k], system.scale(j, k)
         np.testing.assert_allclose(covariance(lags)[apart], made, rtol=0, atol=1e-8 * scale)
         gaps.append(np.abs(made - system.entries[j, k].covariance(shortest)[apart]).max() / scale)
+        if j == k:  # The certificate of the increments, from the sampler itself.
+            wanted = system.entries[j, k].covariance(shortest)[apart].real
+            ours, theirs = (each[0, 0] - each.real for each in (made.real, wanted))
+            apart_enough = theirs > 0.01 * np.median(theirs[0])
+            assert (
+                np.abs(ours[apart_enough] / theirs[apart_enough] - 1).max()
+                <= found.increment_error + 1e-5
+            )
     unsure = max(each.uncertainty for each in system.entries.values()) / found.variance
     assert max(gaps) == pytest.approx(found.covariance_error - unsure, abs=1e-8)

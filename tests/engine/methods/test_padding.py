@@ -37,7 +37,7 @@ def test_each_axis_is_padded_as_far_as_its_correlation_reaches():
 @pytest.mark.parametrize(("length", "angle"), [((4, 6), 0), ((40, 40), 0), ((1.5, 60), 30)])
 def test_the_lattice_meets_the_tolerance_and_no_shorter_axis_does(name, length, angle):
     system = make_system(name, make_grid((40, 40)), length, angle=angle)
-    found = search(system)
+    found = search(system, insist=False)
     assert found.obstacle is None
     assert certify(system, found.recipe).error == found.error <= 1e-3
     for axis, size in enumerate(found.recipe.lattice):

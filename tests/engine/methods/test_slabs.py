@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 
 from fieldmill_engine.covariance.models import MODELS
-from fieldmill_engine.covariance.target import Target
+from fieldmill_engine.covariance.target import Multivariate, Target
 from fieldmill_engine.estimators import slab_spectrum
 from fieldmill_engine.methods.base import Recipe, Workspace
 from fieldmill_engine.methods.lattice import slabs
 from fieldmill_engine.methods.registry import method_of
+from fieldmill_engine.methods.two_scale import TwoScale
 from fieldmill_engine.numerics import streams
 from fieldmill_engine.numerics.arrays import boxes, whole
 from support import make_grid, make_problem, make_target
@@ -60,6 +61,9 @@ def cases():
             yield target, Recipe("embedding", lattice, "sum")
             yield target, Recipe("sampled", lattice)
     yield power_law(make_grid((6, 5, 8))), Recipe("embedding", (10, 9, 16), "blend")
+    for lengths, angle in ((300, 200, 400), 0), ((300, 100, 400), 30):
+        target = make_target("matern", make_grid((6, 5, 8)), lengths, angle=angle)
+        yield target, TwoScale().recipe(Multivariate((target,)), 0)[0]
     box = make_grid((6, 5, 8), periodic=True)
     turned = make_target("exponential", box, (2, 5, 3), angle=30)
     for target in power_law(box), power_law(box, turned):
@@ -73,8 +77,13 @@ def test_slabs_equal_memory_however_they_are_cut(target, recipe, modes):
     shape, stream = target.grid.shape, streams.stream(4, "f")
     method, problem, workspace = method_of(recipe), make_problem(target), Workspace()
     workspace.executor = lambda *_: Executor(modes)
-    error = method.certify(replace(problem, workspace=workspace), recipe).error
-    assert error == pytest.approx(method.certify(problem, recipe).error, abs=1e-13)
+    cut, held = (
+        method.certify(each, recipe) for each in (replace(problem, workspace=workspace), problem)
+    )
+    assert cut.error == pytest.approx(held.error, abs=1e-13)
+    if not target.spectral:  # Otherwise slabs give a bound.
+        assert cut.increment_error == pytest.approx(held.increment_error, rel=1e-6, abs=1e-8)
+    assert cut.increment_error >= held.increment_error * (1 - 1e-6) - 1e-8
 
     expected = method.sampler(problem, recipe, [stream]).realize(3, 4)[0][0]
     executor, found = Executor(modes, times=2), np.full(shape, np.nan)

@@ -6,5 +6,14 @@ from fieldmill_engine.covariance.models.base import MODELS, Model, Parameter
 
 __all__ = ["MODELS", "Model", "Parameter"]
 
-for _module in ("power_law", "radial", "records", "rings", "sea", "tabulated", "white"):
+for _module in (
+    "fractional",
+    "power_law",
+    "radial",
+    "records",
+    "rings",
+    "sea",
+    "tabulated",
+    "white",
+):
     import_module(f"{__name__}.{_module}")

@@ -9,10 +9,14 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from fieldmill_engine.covariance import images
 from fieldmill_engine.covariance.models.base import Model, degrees, parameter, positive
+from fieldmill_engine.covariance.profiles import Parts, Profile
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.errors import ModelError
-from fieldmill_engine.numerics.arrays import Array, outer
+from fieldmill_engine.numerics.arrays import Array, combine, outer
+
+_MOST_IMAGES = 2**12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +42,8 @@ class Anisotropic(Model):
     decay: float | None = positive(
         "time in which the pattern fades by 1/e", None, needs_axes=("time",)
     )
+    summed: bool = False
+    """Whether it is summed over the images of the periodic axes, or goes the shorter way round."""
 
     def __post_init__(self) -> None:
         if self.decay and "time" in self.length:
@@ -52,6 +58,8 @@ class Anisotropic(Model):
         return Model.spectrum(self, wavenumber)
 
     def covariance(self, lags: Sequence[Array]) -> Array:
+        if self.summed and self._from_spectrum and all((lag % 1 == 0).all() for lag in lags):
+            return self._from_spectrum([lag.astype(int) for lag in lags])
         return np.broadcast_to(self._at(outer(lags)), [len(lag) for lag in lags])
 
     def covariance_at(self, lags: Sequence[Array]) -> Array:
@@ -60,10 +68,79 @@ class Anisotropic(Model):
         return np.broadcast_to(self._at(lags), np.broadcast_shapes(*map(np.shape, lags)))
 
     def _at(self, lags: Sequence[Array]) -> Array:
-        values = self.scaled_covariance(self._scaled_lag(lags))
+        moving = self._moving_lag(lags)
+        if not self.summed:
+            return self._in_frame(moving)
+        if self._shifts is None:
+            raise ModelError(
+                "so long a model has no covariance between the points of a periodic grid"
+            )
+        moved = ([part + by for part, by in zip(moving, row, strict=True)] for row in self._shifts)
+        return np.asarray(sum(map(self._in_frame, moved)))
+
+    def _in_frame(self, moving: list[Array]) -> Array:
+        values = self.scaled_covariance(combine(self._axes / self._lengths[:, None], moving))
+        return values * np.exp(-np.abs(moving[0]) / self.decay) if self.decay else values
+
+    def periodized(self) -> Model:
+        if self.spectral:
+            return self
+        summed = replace(self, summed=True)
+        if not (self._summable and summed.variance > 1e-6 * self.variance):
+            raise ModelError(f"the periodic images of this {self.name} model cannot be summed")
+        return summed
+
+    @property
+    def _summable(self) -> bool:
+        if self.motion and self.domain.periodic[0]:
+            return False
+        far = np.array([1e8, 1e9])
+        near, further = np.abs(self.scaled_covariance([0 * far] * (len(self.length) - 1) + [far]))
+        converges = further <= 0.99 * near / 10 ** sum(self.domain.periodic)
+        return converges and (self._shifts is not None or bool(self.parts))
+
+    @cached_property
+    def _shifts(self) -> Array | None:
+        """To each image that counts, in the moving frame, if they are few enough to add up."""
+        steps = np.abs(self._axes.T) @ (self._ranges * self._lengths) / self.domain.spacing
         if self.decay:
-            values = values * np.exp(-np.abs(self._moving_lag(lags)[0]) / self.decay)
-        return values
+            steps[0] = -math.log(images.NEGLIGIBLE) * self.decay / self.domain.spacing[0]
+        most = _MOST_IMAGES if self.parts else min(_MOST_IMAGES, 2**28 / self.domain.size)
+        if (found := images.shifts(self.grid, steps + self._carried(steps[0]), most)) is None:
+            return None
+        found = found * self.domain.spacing
+        return np.asarray(found - found[:, :1] * self._drift)
+
+    def _carried(self, steps: float) -> Array:
+        """The cells by which images along time drift away."""
+        return (
+            np.abs(self._drift)
+            * steps
+            * self.domain.periodic[0]
+            * self.domain.spacing[0]
+            / self.domain.spacing
+        )
+
+    @property
+    def _ranges(self) -> Array:
+        """Along each principal axis, the scaled lag beyond which the correlation is negligible."""
+        h = np.geomspace(1e-3, 1e12, 721)
+        rays = np.abs(
+            [self.scaled_covariance(list(way[:, None] * h)) for way in np.eye(len(self.length))]
+        )
+        counts = rays > images.NEGLIGIBLE * rays.max()
+        return np.array(
+            [h[min(np.flatnonzero(np.r_[True, row])[-1], len(h) - 1)] for row in counts]
+        )
+
+    @cached_property
+    def _from_spectrum(self) -> images.FromSpectrum | None:
+        few = self._shifts is not None and len(self._shifts) <= max(2**23 / self.domain.size, 9)
+        return (
+            None
+            if few or not self.parts
+            else images.FromSpectrum(self.grid, self.parts, self.mirrored)
+        )
 
     def spectrum(self, wavenumbers: Sequence[Array]) -> Array:
         if self.motion:
@@ -89,10 +166,10 @@ class Anisotropic(Model):
         return parts
 
     def _scaled_lag(self, lags: Sequence[Array]) -> list[Array]:
-        return _combine(self._axes / self._lengths[:, None], self._moving_lag(lags))
+        return combine(self._axes / self._lengths[:, None], self._moving_lag(lags))
 
     def _scaled_wavenumber(self, wavenumbers: Sequence[Array]) -> list[Array]:
-        return _combine(self._axes * self._lengths[:, None], self._moving_wavenumber(wavenumbers))
+        return combine(self._axes * self._lengths[:, None], self._moving_wavenumber(wavenumbers))
 
     @property
     def mirrored(self) -> bool:
@@ -113,6 +190,22 @@ class Anisotropic(Model):
 
     def at_rest(self, space: Grid) -> Model:
         return replace(self, domain=space, velocity=None)
+
+    @cached_property
+    def parts(self) -> Parts | None:
+        if self.singular or self.spectral or self.decay:
+            return None
+        return Parts(((profile, 1.0),)) if (profile := self._profile()) else None
+
+    def _profile(self) -> Profile | None:
+        return None
+
+    @cached_property
+    def _metric(self) -> Array:
+        """From a lag in steps to the scaled lag."""
+        moving = np.eye(self.domain.ndim)
+        moving[:, 0] -= self._drift
+        return self._axes / self._lengths[:, None] @ moving * self.domain.spacing
 
     def _unscaled_waves(self, scaled: Array, uniform: Array) -> Array:
         """Wave vectors on the grid's axes, from rows of scaled ones."""
@@ -147,16 +240,6 @@ class Anisotropic(Model):
         return axes[[axis in self.length for axis in self.domain.axes]]
 
 
-def _combine(matrix: Array, parts: Sequence[Array]) -> list[Array]:
-    """matrix · v for every v of an outer grid. Skipping zeros keeps the terms one-dimensional."""
-    rows = (sum(m * part for m, part in zip(row, parts, strict=True) if m) for row in matrix)
-    return [np.asarray(row) for row in rows]
-
-
-def norm(parts: Sequence[Array]) -> Array:
-    return np.sqrt(sum(part * part for part in parts))
-
-
 @dataclass(frozen=True, kw_only=True)
 class Ricker(Anisotropic):
     """Shinozuka and Harada's model of the ground's displacement (their Eqs. 6.3 and 6.4)."""
@@ -172,6 +255,9 @@ class Ricker(Anisotropic):
             len(wavenumber) / 2
         )
         return wavenumber[-1] ** 2 / 2 * gaussian
+
+    def _profile(self) -> Profile:
+        return Profile(self._metric, self.scaled_covariance, self.scaled_spectrum, radial=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -193,6 +279,12 @@ class Gneiting(Anisotropic):
         if "time" not in self.length or self.domain.ndim < 2:
             raise ModelError("the gneiting model needs time and space. Give it `length.time` too")
         super().__post_init__()
+
+    @property
+    def _ranges(self) -> Array:
+        ranges = super()._ranges
+        last = self.grid.shape[0] * self.grid.spacing[0] / self._lengths[0]
+        return np.r_[ranges[0], ranges[1:] * (1 + last ** (2 * self.alpha)) ** (self.beta / 2)]
 
     def scaled_covariance(self, lag: list[Array]) -> Array:
         tau, *space = lag

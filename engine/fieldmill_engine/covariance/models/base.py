@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal, Protocol
 import numpy as np
 
 from fieldmill_engine.covariance import folding
+from fieldmill_engine.covariance.profiles import Parts
 from fieldmill_engine.domains.base import Domain
 from fieldmill_engine.domains.grid import Grid, as_grid
 from fieldmill_engine.errors import ModelError, NoDensity
@@ -84,6 +85,10 @@ class Model(Parametrized, ABC):
 
     name: ClassVar[str]
     formula: ClassVar[str]
+    intrinsic: ClassVar[bool] = False
+    """If so, only its increments are stationary, and `covariance` is true up to a constant."""
+    long_memory: ClassVar[bool] = False
+    """If so, small errors at far lags add up in sums, so no two lags may share a lattice point."""
 
     def __init_subclass__(cls, listed: bool = True) -> None:
         if listed and "name" in vars(cls):
@@ -165,6 +170,15 @@ class Model(Parametrized, ABC):
         """Why a tolerance may be out of reach, if the model knows best: a cause, fixes and "or"."""
         return ""
 
+    def periodized(self) -> "Model":
+        """Summed over the images of the periodic axes. Raises `ModelError` if that diverges."""
+        return self
+
+    @property
+    def parts(self) -> Parts | None:
+        """The model as the two-scale method takes it, if it can."""
+        return None
+
     # Models whose spectrum lies on a curve or surface, which no lattice of modes follows.
 
     @property
@@ -196,3 +210,7 @@ class Model(Parametrized, ABC):
             f"this {self.name} model cannot be drawn as waves, which scattered points need. "
             'Use another model, or a grid with method.weights = "auto"'
         )
+
+    def waves_increment_error(self, extent: Array) -> float:
+        """The largest relative error that `draw_waves` leaves in the increments."""
+        return 0.0

@@ -69,6 +69,13 @@ class PowerLaw(Spectral):
     def _scale(self) -> float:
         return self.scale or 1.0
 
+    @property
+    def _fractional(self) -> str:
+        hurst = -(self.exponent + self.domain.ndim) / 2
+        if not 0 < hurst < 1 or any(self.domain.periodic):
+            return ". Without one, it is the fractional_brownian model"
+        return f". Without one, it is the fractional_brownian model with hurst = {hurst:.4g}"
+
     @cached_property
     def _gaussians(self) -> tuple[Array, Array]:
         """Rates t and weights w with Σ w·exp(−t·κ²) = S(κ) up to the Nyquist wavenumber."""
@@ -79,7 +86,7 @@ class PowerLaw(Spectral):
                 f"a power law with exponent {self.exponent:g} has infinite variance on a grid with "
                 f"{open_axes} non-periodic ax{'i' if open_axes == 1 else 'e'}s. Set grid.periodic "
                 f"= true, raise the exponent above {-open_axes}, or use the matern model, which is "
-                "a power law with an outer scale"
+                f"a power law with an outer scale{self._fractional}"
             )
         # In x = κ²/top, x^p = ∫ t^−p e^(−tx) d(ln t) / Γ(−p).
         top = sum((math.pi / dx) ** 2 for dx in grid.spacing)

@@ -9,11 +9,13 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from fieldmill_engine.covariance.models.anisotropic import Anisotropic, norm
+from fieldmill_engine.covariance.increments import Differences
+from fieldmill_engine.covariance.models.anisotropic import Anisotropic
 from fieldmill_engine.covariance.models.base import parameter
+from fieldmill_engine.covariance.profiles import Profile
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics import bessel
-from fieldmill_engine.numerics.arrays import Array
+from fieldmill_engine.numerics.arrays import Array, norm
 from fieldmill_engine.numerics.shells import Shells
 
 
@@ -26,6 +28,8 @@ class Radial(Anisotropic):
 
     support: ClassVar[float | None] = None
     """The h from which ρ is zero, if there is one."""
+    closed_form: ClassVar[bool] = False
+    """Whether `density` is good to its last digits at any wavenumber."""
 
     @abstractmethod
     def correlation(self, h: Array) -> Array:
@@ -56,6 +60,24 @@ class Radial(Anisotropic):
         h = self._longest_lag(extent) * np.r_[np.geomspace(1e-6, 1, 300), np.linspace(0, 1, 300)]
         drawn = self.variance * self._shells.correlation(h, self._ndim)
         return float(np.abs(drawn - self.correlation(h)).max())
+
+    def waves_increment_error(self, extent: Array) -> float:
+        steps = np.divide(self.domain.shortest_lags, self.domain.spacing)
+        units = norm(self._scaled_lag(list(np.diag(steps))))[extent > 0]
+        if not (units := units[units > 0]).size:
+            return 0.0
+        near = units[:, None] * np.arange(3 if self.domain.regular else 2)
+        far = np.geomspace(units.min() / 10, max(self._longest_lag(extent), units.max()), 100)
+
+        def gap(h: Array) -> Array:
+            return self.variance * self._shells.correlation(h, self._ndim) - self.correlation(h)
+
+        model = Differences.along(self.correlation(near))
+        return model.error(Differences.along(gap(near)), self.correlation(far), gap(far))
+
+    def _profile(self) -> Profile:
+        density = self.density if self.closed_form else None
+        return Profile.isotropic(self._metric, self.correlation, density, self.support is not None)
 
     @property
     def _ndim(self) -> int:
@@ -92,6 +114,7 @@ def _bessel_k_decay(x: Array, order: float) -> Array:
 class Exponential(Radial):
     name = "exponential"
     formula = "ρ = exp(−h)"
+    closed_form = True
 
     def correlation(self, h: Array) -> Array:
         return np.exp(-h)
@@ -104,6 +127,7 @@ class Exponential(Radial):
 class Gaussian(Radial):
     name = "gaussian"
     formula = "ρ = exp(−h²)"
+    closed_form = True
 
     def correlation(self, h: Array) -> Array:
         return np.exp(-h * h)
@@ -116,6 +140,7 @@ class Gaussian(Radial):
 class Matern(Radial):
     name = "matern"
     formula = "ρ = 2^(1−nu)/Γ(nu) · s^nu · K_nu(s), with s = √(2·nu)·h"
+    closed_form = True
 
     nu: float = parameter("smoothness; 0.5 is the exponential", 1.5, above=0, at_most=100)
 
@@ -181,3 +206,21 @@ class RationalQuadratic(Radial):
             return np.where(k > 0, self._transform(k), np.inf)
         peak = (self.alpha / (4 * math.pi)) ** half / special.poch(order, half)
         return peak * _bessel_k_decay(math.sqrt(self.alpha) * k, order)
+
+    def _profile(self) -> Profile:
+        half = self._ndim / 2
+        order, peak = self.alpha - half, 2 * (self.alpha / (4 * math.pi)) ** half
+
+        def density(k: Array) -> Array:
+            x, values = math.sqrt(self.alpha) * k, np.zeros(k.shape)
+            x, near = x[x < 700], x < 700
+            if order > 0:
+                values[near] = self.density(k[near])
+            else:  # What `density` gives here is numerical, and stores have values made from it.
+                with np.errstate(divide="ignore"):
+                    values[near] = (
+                        peak / math.gamma(self.alpha) * (x / 2) ** order * special.kv(order, x)
+                    )
+            return values
+
+        return Profile.isotropic(self._metric, self.correlation, density)

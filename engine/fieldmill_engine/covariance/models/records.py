@@ -9,12 +9,11 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from fieldmill_engine.covariance.models.anisotropic import norm
 from fieldmill_engine.covariance.models.base import Model, parameter, positive
 from fieldmill_engine.covariance.tabulation import SETTLED
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics import bessel, memory_budget
-from fieldmill_engine.numerics.arrays import Array, fast_size, outer
+from fieldmill_engine.numerics.arrays import Array, fast_size, norm, outer
 from fieldmill_engine.numerics.memory_budget import TABLE
 
 _MOST_FREQUENCIES = 2**22

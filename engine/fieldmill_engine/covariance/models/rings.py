@@ -11,6 +11,7 @@ from fieldmill_engine.covariance.models.anisotropic import Anisotropic
 from fieldmill_engine.covariance.models.base import Model, parameter, positive
 from fieldmill_engine.covariance.models.radial import Radial
 from fieldmill_engine.covariance.models.spectral import tabulate
+from fieldmill_engine.covariance.profiles import Profile
 from fieldmill_engine.covariance.tabulation import Tabulation
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.errors import ModelError
@@ -147,6 +148,10 @@ class Custom(Radial):
 
     def variance_beyond_nyquist(self) -> float:
         return max(self.correlation(np.zeros(1))[0] - self.variance, 0) if self.spectral else 0.0
+
+    def _profile(self) -> Profile:
+        density = self.density if self.spectrum_function else None
+        return Profile.isotropic(self._metric, self.correlation, density, kinked=True)
 
     def at_rest(self, space: Grid) -> Model:
         """Kept whole rather than cut at the Nyquist wavenumber, as the moving model is."""

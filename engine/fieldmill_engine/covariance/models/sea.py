@@ -8,13 +8,12 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, special
 
-from fieldmill_engine.covariance.models.anisotropic import norm
 from fieldmill_engine.covariance.models.base import Model, degrees, parameter, positive
 from fieldmill_engine.covariance.models.spectral import Spectral
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics import bessel, nufft
-from fieldmill_engine.numerics.arrays import Array, outer, signed_modes
+from fieldmill_engine.numerics.arrays import Array, norm, outer, signed_modes
 
 _BINS = 2**17
 _RANGE = (0.4, 200)  # In peak frequencies. Outside it lies under 1e-9 of the variance.
@@ -122,7 +121,7 @@ class PiersonMoskowitz(Spectral):
         return max(self._total - float(self._quadrature([0] * self.domain.ndim)[1].sum()), 0)
 
     def draw_waves(self, uniform: Array) -> tuple[Array, Array]:
-        (sigmas, by_sigma, _), (angles, by_angle, _) = self._samplers
+        (sigmas, by_sigma, *_), (angles, by_angle, *_) = self._samplers
         sigma, angle = (
             np.interp(uniform[:, 0], by_sigma, sigmas),
             np.interp(uniform[:, 1], by_angle, angles),
@@ -132,7 +131,11 @@ class PiersonMoskowitz(Spectral):
 
     def waves_error(self, extent: Array) -> float:
         """Two distributions' covariances differ, at any lag, by no more than their densities do."""
-        return self._total * sum(distance for _, _, distance in self._samplers)
+        return self._total * sum(distance for _, _, distance, _ in self._samplers)
+
+    def waves_increment_error(self, extent: Array) -> float:
+        """Each wave adds to a mean square, so that is off by no larger a share than a density."""
+        return sum(ratio for *_, ratio in self._samplers)
 
     @property
     def _space(self) -> tuple[str, ...]:
@@ -213,8 +216,10 @@ class PiersonMoskowitz(Spectral):
         return waves[resolved], power[resolved]
 
     @cached_property
-    def _samplers(self) -> list[tuple[Array, Array, float]]:
-        """For σ and θ: bin edges, the share up to each, and ∫|histogram − density|."""
+    def _samplers(self) -> list[tuple[Array, Array, float, float]]:
+        """For σ and θ: bin edges, the share up to each, ∫|histogram − density|, and the largest
+        relative difference of the two outside the farthest tails.
+        """
         samplers = []
         for edges, density in (
             (np.geomspace(*_RANGE, _BINS) * self._peak, self._by_frequency),
@@ -225,7 +230,9 @@ class PiersonMoskowitz(Spectral):
             masses = (values * widths).sum(axis=1)
             heights = masses / masses.sum() / np.diff(edges)
             distance = float((np.abs(values - heights[:, None]) * widths).sum())
-            samplers.append((edges, np.r_[0, masses.cumsum() / masses.sum()], distance))
+            held = masses > 1e-9 * masses.sum()
+            ratio = float(np.abs(values[held] / heights[held, None] - 1).max())
+            samplers.append((edges, np.r_[0, masses.cumsum() / masses.sum()], distance, ratio))
         return samplers
 
 

@@ -10,17 +10,18 @@ import numpy as np
 from scipy import special
 
 from fieldmill_engine.covariance.models import gridded
-from fieldmill_engine.covariance.models.anisotropic import Anisotropic, norm
+from fieldmill_engine.covariance.models.anisotropic import Anisotropic
 from fieldmill_engine.covariance.models.base import Data, Model, parameter
 from fieldmill_engine.covariance.models.conventions import CONVENTIONS, COVARIANCE
 from fieldmill_engine.covariance.models.radial import Radial
 from fieldmill_engine.covariance.models.spectral import tabulate
+from fieldmill_engine.covariance.profiles import Profile
 from fieldmill_engine.covariance.tabulation import Tabulation
 from fieldmill_engine.domains.base import Domain
 from fieldmill_engine.domains.grid import Grid, as_grid
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics import bessel, hankel
-from fieldmill_engine.numerics.arrays import Array, outer
+from fieldmill_engine.numerics.arrays import Array, norm, outer
 from fieldmill_engine.numerics.interpolation import Curve
 from fieldmill_engine.numerics.shells import Shells, directions
 
@@ -66,6 +67,9 @@ class Table(Radial):
 class CovarianceTable(Table):
     def correlation(self, h: Array) -> Array:
         return self._curve(h)
+
+    def _profile(self) -> Profile:
+        return Profile.isotropic(self._metric, self.correlation, kinked=True)
 
     def table_facts(self) -> dict[str, float]:
         return {"table_variance": self.variance, "resolved_variance": self.variance}

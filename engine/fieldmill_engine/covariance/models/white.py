@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldmill_engine.covariance.models.base import Model
+from fieldmill_engine.covariance.profiles import Parts
 from fieldmill_engine.numerics.arrays import Array, outer
 
 
@@ -26,6 +27,10 @@ class White(Model):
     def spectrum(self, wavenumbers: Sequence[Array]) -> Array:
         density = math.prod(dx / (2 * math.pi) for dx in self.domain.spacing)
         return np.full([len(k) for k in wavenumbers], density)
+
+    @property
+    def parts(self) -> Parts:
+        return Parts(nugget=1.0)
 
     def draw_waves(self, uniform: Array) -> tuple[Array, Array]:
         turns = 2 * math.pi * (uniform[:, : self.domain.ndim] - 0.5)

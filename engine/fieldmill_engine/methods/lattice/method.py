@@ -55,22 +55,27 @@ class LatticeMethod(Linear):
             start = tuple(given[axis] for axis in system.grid.axes)
         else:
             start = padding.least_lattice(system, tolerance)
+            if math.prod(start) > problem.budget.largest:
+                return Certified(Recipe(self.name, start), math.inf, math.inf, "size")
         problem.workspace.require(len(system.targets), start)
         if given:
             return trial(start)
         room = problem.workspace.most_points(len(system.targets), start)
         certify = partial(self.certify, problem)
         return padding.search(
-            system, tolerance, start, insist, room, trial=trial, certify=certify, grow=self.grown
+            problem, tolerance, start, insist, room, trial=trial, certify=certify, grow=self.grown
         )
 
     def certify(self, problem: Problem, recipe: Recipe) -> Certified:
+        problem.workspace.trying(recipe.lattice)
         if executor := problem.workspace.executor(len(problem.system.targets), recipe.lattice):
-            return slabs.certify(slabs.Weights(problem.target, recipe, self.passes), executor)
+            return slabs.certify(self.source(problem, recipe), executor)
         return super().certify(problem, recipe)
 
     def factor(self, problem: Problem, recipe: Recipe) -> Factor:
-        factor = weights.factorize(problem.system, recipe.lattice, partial(self.weights, recipe))
+        system = problem.system
+        shape = folding.held_shape(system.grid, recipe.lattice, system.mirrored)
+        factor = weights.factorize(system, shape, partial(self.weights, recipe))
         for j in problem.standardized:  # So that clipped weights do not distort a law.
             row = [factor[j, k] for k in range(j + 1)]
             size = math.sqrt(sum(weights.total(np.abs(each) ** 2, recipe.lattice) for each in row))
@@ -83,6 +88,10 @@ class LatticeMethod(Linear):
         power = np.maximum(self.weights(recipe, problem.target, True).real, 0)
         power = folding.unfold(power, problem.system.grid.mode_shape(recipe.lattice))
         return power / weights.total(power, recipe.lattice) if problem.standardized else power
+
+    def convolution(self, problem: Problem, recipe: Recipe) -> tuple[Shape, Array]:
+        """A lattice, and weights on it, that have a real field's covariance at the grid's lags."""
+        return recipe.lattice, self.mode_variances(problem, recipe)
 
     def covariances(self, problem: Problem, recipe: Recipe) -> Covariances:
         system, factor = problem.system, self.factor(problem, recipe)
@@ -102,5 +111,7 @@ class LatticeMethod(Linear):
     def in_slabs(
         self, problem: Problem, recipe: Recipe, stream: Array, executor: Executor
     ) -> AbstractContextManager[Slabs]:
-        source = slabs.Weights(problem.target, recipe, self.passes)
-        return slabs.sampler(source, stream, problem.options, executor)
+        return slabs.sampler(self.source(problem, recipe), stream, problem.options, executor)
+
+    def source(self, problem: Problem, recipe: Recipe) -> slabs.Weights:
+        return slabs.Weights(problem.target, recipe, self.passes)

@@ -10,21 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from fieldmill_engine.covariance import folding
 from fieldmill_engine.covariance.target import Multivariate
-from fieldmill_engine.methods.base import Certified, Obstacle, Recipe
-from fieldmill_engine.numerics.arrays import Array, Shape
+from fieldmill_engine.methods.base import Certified, Obstacle, Problem, Recipe
+from fieldmill_engine.numerics.arrays import Array, Shape, lattice_size
 
 _GROWTH = 1.25
 _ROUNDING = 1e-13
-_TRIM_POINTS = 2**25  # Lattice points that may be spent on trimming a lattice that already works.
-
-
-def lattice_size(least: int) -> int:
-    """The next size that transforms fast: even, with no prime factor above 7."""
-    size = least + least % 2 * (least > 1)
-    while pow(2 * 3 * 5 * 7, size.bit_length(), size):
-        size += 2
-    return size
 
 
 def least_lattice(system: Multivariate, tolerance: float) -> Shape:
@@ -32,6 +24,7 @@ def least_lattice(system: Multivariate, tolerance: float) -> Shape:
     grid, sizes = system.grid, []
     for axis, (n, wraps) in enumerate(zip(grid.shape, grid.periodic, strict=True)):
         reach = system.reach[axis] if system.reach else 0
+        reach += n * any(model.long_memory for model in system.models)
         size = n if wraps else lattice_size(min(n + reach, 2 * n - 1))
         while not wraps and size < 2 * n - 1:
             if _change(system, axis, n - 1, n - 1 - size, grid.shape) <= tolerance:
@@ -42,7 +35,7 @@ def least_lattice(system: Multivariate, tolerance: float) -> Shape:
 
 
 def search(
-    system: Multivariate,
+    problem: Problem,
     tolerance: float,
     start: Shape,
     insist: bool,
@@ -57,6 +50,7 @@ def search(
     If it cannot be met and the caller does not `insist`, the search ends sooner, with the least
     padding that comes within the tolerance of the best error.
     """
+    system, budget = problem.system, problem.budget
     points = system.grid.size
     limit = max(2**22, 4**system.grid.ndim * points)
     if insist and tolerance > _ROUNDING:
@@ -67,20 +61,27 @@ def search(
     while obstacle is None:
         found = trial(lattice)
         if found.error <= tolerance:
-            return _trim(found, start, tolerance, certify)
+            # Less padding does not mend increments, so such a lattice is of no use anyway.
+            useless = insist and found.excess(problem.options.aim) > 2
+            return found if useless else _trim(found, start, tolerance, budget.trimming, certify)
         tried.append(found)
+        budget.work -= _work(system, lattice)
         longer = grow(system, tried)
         if found.error < _ROUNDING:
             obstacle = "rounding"
         elif longer == lattice or (insist and _uncertainty(system) > tolerance):
             obstacle = "model"
-        elif math.prod(longer) > limit:
+        elif math.prod(longer) > min(limit, budget.largest) or _work(system, longer) > budget.work:
             obstacle = "size"
         elif math.prod(longer) > room:
             obstacle = "memory"
         lattice = longer
     good_enough = min(found.error for found in tried) + (0 if insist else tolerance)
     return replace(next(f for f in tried if f.error <= good_enough), obstacle=obstacle)
+
+
+def _work(system: Multivariate, lattice: Shape) -> int:
+    return math.prod(folding.corner(lattice) if system.mirrored else lattice) * len(system.entries)
 
 
 def _uncertainty(system: Multivariate) -> float:
@@ -116,10 +117,13 @@ def lengthened(lattice: Shape, which: Sequence[bool]) -> Shape:
 
 
 def _trim(
-    found: Certified, start: Shape, tolerance: float, certify: Callable[[Recipe], Certified]
+    found: Certified,
+    start: Shape,
+    tolerance: float,
+    budget: float,
+    certify: Callable[[Recipe], Certified],
 ) -> Certified:
     """Shorten each axis in turn, by bisection over the fast sizes."""
-    budget = _TRIM_POINTS
     for axis, least in enumerate(start):
         sizes, size = [], least
         while size < found.recipe.lattice[axis]:

@@ -5,7 +5,7 @@ column, so a block of columns draws its noise by itself.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +15,8 @@ import numpy as np
 from scipy import fft
 
 from fieldmill_engine.covariance import folding
-from fieldmill_engine.covariance.folding import Symmetry
+from fieldmill_engine.covariance.folding import Function, Symmetry
+from fieldmill_engine.covariance.increments import near_lags
 from fieldmill_engine.covariance.models import Model
 from fieldmill_engine.covariance.target import Entry, Target
 from fieldmill_engine.methods.base import (
@@ -24,6 +25,7 @@ from fieldmill_engine.methods.base import (
     Recipe,
     Slabs,
 )
+from fieldmill_engine.methods.certificate import Comparison, Errors
 from fieldmill_engine.methods.lattice import weights
 from fieldmill_engine.numerics.arrays import (
     Array,
@@ -65,6 +67,8 @@ class Weights:
     target: Target
     recipe: Recipe
     passes: Passes
+    beside: Function | None = None
+    """The covariance of what the method adds to the lattice's field."""
 
     @contextmanager
     def begun(self, executor: Executor) -> Iterator[Scratch]:
@@ -85,27 +89,41 @@ class Weights:
     def put_roots(self, held: Scratch, roots: Scratch, columns: slice) -> None:
         roots[..., columns] = np.sqrt(self._weights(held, columns)[0])
 
-    def put_lags(self, held: Scratch, columns: slice) -> None:
+    def put_lags(self, held: Scratch, columns: slice) -> tuple[int, Array]:
+        """Gives their first column, and the rows that hold the `near_lags`."""
         (values, boxed), lattice = self._weights(held, columns), self.recipe.lattice
         values -= boxed
         leading = range(len(lattice) - 1)
         if self.target.mirrored:
-            held[..., columns] = folding.cosine(values, lattice, leading)
+            values = folding.cosine(values, lattice, leading)
         else:
-            held[..., columns] = fft.ifftn(values, axes=leading, norm="forward", overwrite_x=True)
+            values = fft.ifftn(values, axes=leading, norm="forward", overwrite_x=True)
+        held[..., columns] = values
+        return columns.start, values[(slice(3),) * len(leading)].copy()
 
-    def gap(self, held: Scratch, rows: Box) -> float:
-        grid, lattice, rest = self.target.grid, self.recipe.lattice, self._part(boxed=False)
-        if self.target.mirrored:
-            made = folding.cosine(held[rows], lattice, [grid.ndim - 1])
-        else:
-            made = fft.irfft(held[rows], lattice[-1], norm="forward")
+    def comparison(self, first_rows: Array) -> Comparison:
+        """Boxed models only add to the increments, so without them it gives a bound."""
+        near, made = near_lags(self.target.grid), self._along_rows(first_rows)
+        pairs = zip(near, self.recipe.lattice, strict=True)
+        index = [np.minimum(j, m - j) if self.target.mirrored else j for j, m in pairs]
+        return Comparison.of(*self._both(made[np.ix_(*index)], near), self.target.variance)
+
+    def errors(self, held: Scratch, comparison: Comparison, rows: Box) -> Errors:
+        grid, made = self.target.grid, self._along_rows(held[rows])
         symmetry, box = Symmetry(True, self.target.mirrored), (*rows, slice(0, made.shape[-1]))
-        gaps = (
-            np.abs(made[place] - (rest.covariance(lags) if rest else 0)).max()
-            for place, lags in folding.pieces(grid, lattice, grid.lags_spanned, symmetry, box)
-        )
-        return float(np.max([0, *gaps]))
+        pieces = folding.pieces(grid, self.recipe.lattice, grid.lags_spanned, symmetry, box)
+        return Errors.worst(comparison.at(*self._both(made[place], lags)) for place, lags in pieces)
+
+    def _along_rows(self, values: Array) -> Array:
+        if self.target.mirrored:
+            return folding.cosine(values, self.recipe.lattice, [values.ndim - 1])
+        return np.asarray(fft.irfft(values, self.recipe.lattice[-1], norm="forward"))
+
+    def _both(self, made: Array, lags: Sequence[Array]) -> tuple[Array, Array]:
+        """The covariance that is wanted and that which is made, the boxed models apart."""
+        rest = self._part(boxed=False)
+        wanted = rest.covariance(lags) if rest else np.zeros(made.shape)
+        return wanted, made + self.beside(lags) if self.beside else made
 
     def _put_rows(self, held: Scratch, rows: Box) -> None:
         if self.passes.rows and (rest := self._part(boxed=False)):
@@ -139,10 +157,12 @@ def certify(source: Weights, executor: Executor) -> Certified:
     """It works in place, so the executor must run each step once."""
     target, cuts = source.target, source.cuts(executor.room)
     with source.begun(executor) as held:
-        executor.map(partial(source.put_lags, held), cuts.columns)
-        gap = np.max(executor.map(partial(source.gap, held), cuts.rows))
+        near = dict(executor.map(partial(source.put_lags, held), cuts.columns))
+        first_rows = np.concatenate([near[each.start] for each in cuts.columns], -1)
+        compare = partial(source.errors, held, source.comparison(first_rows))
+        gap, increments = Errors.worst(executor.map(compare, cuts.rows))
     uncertainty = sum(abs(f) * model.uncertainty for model, f in target.terms if not model.boxed)
-    return Certified(source.recipe, float(gap + uncertainty) / target.variance)
+    return Certified(source.recipe, gap + uncertainty / target.variance, increments)
 
 
 @contextmanager

@@ -23,9 +23,9 @@ _SINGULAR = 1e-12
 
 
 def factorize(
-    system: Multivariate, lattice: Shape, weights: Callable[[Entry, bool], Array]
+    system: Multivariate, shape: Shape, weights: Callable[[Entry, bool], Array]
 ) -> Factor:
-    """A lower triangular L at each mode, with L·Lᴴ the matrix of weights.
+    """A lower triangular L at each of a `shape` of modes, with L·Lᴴ the matrix of weights.
 
     This is Cholesky's method made safe for singular matrices, and for those that an embedding has
     left slightly indefinite: no entry may take more than is left of its row's own weight. Each
@@ -34,7 +34,6 @@ def factorize(
     `weights` takes an entry, and whether it is a field's own. Its negative ones are set to zero.
     """
     factor: Factor = {}
-    shape = folding.held_shape(system.grid, lattice, system.mirrored)
     for j in range(len(system.variances)):
         own = folding.unfold(np.maximum(weights(system.entries[j, j], True).real, 0), shape)
         left = own

@@ -68,9 +68,10 @@ class Kriging:
         # Signs with no pattern stand in for the whitened misfit of a realization.
         random = self._half_solve(np.sign(np.cos(np.arange(len(fixed)) ** 2)), transposed=False)
         rough = size * math.hypot(np.linalg.norm(fixed), np.linalg.norm(random)) > _SINGLE_WEIGHTS
+        rough |= power.min() < 0  # Then large weights cancel.
         # Standardized, so that no product leaves the range of float32.
         self._size, scaled = size, (power / size).astype(float if rough else dtype)
-        scaled[scaled < 1e-20 * size] = 0  # Subnormal numbers are slow.
+        scaled[np.abs(scaled) < 1e-20 * size] = 0  # Subnormal numbers are slow.
         # The weights are held twice, beside the modes of one convolution.
         held = (1 + target.grid.shape[0] / lattice[0]) * 2 * scaled.nbytes
         memory_budget.reserve(SYSTEM, power.nbytes + 3 * scaled.nbytes, int(held))

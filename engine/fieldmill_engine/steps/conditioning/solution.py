@@ -9,7 +9,6 @@ from functools import partial
 
 import numpy as np
 from scipy import special
-from threadpoolctl import threadpool_limits
 
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.methods import registry
@@ -18,7 +17,7 @@ from fieldmill_engine.methods.base import (
     Recipe,
 )
 from fieldmill_engine.methods.lattice.method import LatticeMethod
-from fieldmill_engine.numerics import memory_budget
+from fieldmill_engine.numerics import memory_budget, threads
 from fieldmill_engine.numerics.arrays import (
     Array,
 )
@@ -37,14 +36,14 @@ class Solution:
         method, target, options = registry.method_of(recipe), problem.target, problem.options
         assert isinstance(method, LatticeMethod)
         self._target, self._data, self._mean = target, data, None
-        self._power = partial(method.mode_variances, problem, recipe)
+        self._weights = partial(method.convolution, problem, recipe)
         grid, dtype = target.grid, options.dtype
         with memory_budget.opened() as self.reserved:
             if len(data.values) * grid.size <= _DIRECT_TERMS:
                 memory_budget.reserve(SYSTEM, 16 * grid.size, dtype.itemsize * grid.size)
                 self._mean = DenseKriging(target, data).mean(grid.indices()).astype(dtype)
                 data = replace(data, values=np.zeros_like(data.values))
-            self._kriging = Kriging(target, recipe.lattice, self._power(), data, options.aim, dtype)
+            self._kriging = Kriging(target, *self._weights(), data, options.aim, dtype)
 
     def condition(self, field: Array, stream: Array, draw: int, sign: int) -> None:
         """In place, for the Gaussian field that is `sign` times that of noise number `draw`."""
@@ -59,7 +58,7 @@ class Solution:
         """The largest gap to dense kriging on the model, in mean over σ and covariance over σ²."""
         nodes, variance = _probes(self._target.grid, self._data), self._target.variance
         with _one_thread():
-            mean, covariance = self._kriging.moments(self._power(), nodes)
+            mean, covariance = self._kriging.moments(self._weights()[1], nodes)
             wanted = DenseKriging(self._target, self._data).moments(nodes)
         if self._mean is not None:
             mean += self._mean[*nodes.T]
@@ -83,8 +82,7 @@ def solved(identity: str, problem: Problem, recipe: Recipe, data: Data) -> Solut
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
-    """LAPACK's rounding changes with its number of threads, and so would the fields."""
-    with _lock, threadpool_limits(1, "blas"):
+    with _lock, threads.one_blas_thread():
         yield
 
 

@@ -34,7 +34,7 @@ class Conditioning(Step):
     key = "observations"
     pointwise = False
     needs: ClassVar = dict.fromkeys(
-        (Feature.REAL, Feature.GAUSSIAN, Feature.LATTICE, Feature.ALONE), ""
+        (Feature.REAL, Feature.GAUSSIAN, Feature.LATTICE, Feature.ALONE, Feature.STATIONARY), ""
     )
     keeps = EVERYTHING - {Feature.COVARIANCE, Feature.SLABS, Feature.NO_DIVERGENCE}
     promises: ClassVar = {
@@ -81,7 +81,9 @@ class Conditioning(Step):
                 closer = tighten(found, share * tolerance)
                 if closer.obstacle == "memory":
                     break
-                if closer.recipe == found.recipe or closer.error > max(found.error, tolerance):
+                if closer.recipe == found.recipe or closer.excess(tolerance) > max(
+                    found.excess(tolerance), 1
+                ):
                     continue
                 found = closer
             try:

@@ -1,0 +1,173 @@
+"""Two scales on a grid of a few layers: FFTs along them, and a dense factor across.
+
+Padding a thin axis by even the short scales would multiply the lattice. So each layer is one
+variable of a multivariate field, whose matrix at each mode is a Toeplitz matrix.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+from scipy import fft
+
+from fieldmill_engine.covariance.target import Multivariate
+from fieldmill_engine.covariance.two_scale import window
+from fieldmill_engine.covariance.two_scale.aliases import Aliases
+from fieldmill_engine.covariance.two_scale.weights import Scales
+from fieldmill_engine.domains.grid import Grid, as_grid
+from fieldmill_engine.features import Feature
+from fieldmill_engine.methods import long_waves
+from fieldmill_engine.methods.base import (
+    Certified,
+    Covariances,
+    Linear,
+    Method,
+    Outline,
+    Problem,
+    Recipe,
+    Sampler,
+)
+from fieldmill_engine.methods.lattice import weights
+from fieldmill_engine.methods.long_waves import LongWaves, WithWaves
+from fieldmill_engine.methods.two_scale import TwoScale
+from fieldmill_engine.numerics import streams, toeplitz
+from fieldmill_engine.numerics.arrays import Array, Shape, half_shape, whole
+from fieldmill_engine.numerics.memory_budget import MIB, Footprint
+
+_MOST_LAYERS = 32
+_MOST_ENTRIES = 2**25  # Layers times points. So the factor is never too large for a worker.
+_WORTHWHILE = 0.7  # Of the cost of padding every axis.
+_CHEAP = 5  # Times the grid.
+
+
+class Layers(TwoScale):
+    name = "layers"
+    is_form = True
+    lacks: ClassVar = {Feature.SLABS: Method.lacks[Feature.SLABS]}
+
+    def applies(self, problem: Problem) -> bool:
+        system = problem.system
+        if not (self.is_fallback(problem) and super().applies(problem)) or system.domain.complex:
+            return False
+        parts, grid = problem.target.parts, system.grid
+        assert parts
+        alike = all(p.radial and p.ratio(parts.terms[0][0].gram) for p, _ in parts.terms)
+        return alike and len(system.targets) == 1 and grid.ndim > 1 and bool(_thin_axes(grid))
+
+    def recipe(
+        self, system: Multivariate, detail: float, thin: int | None = None
+    ) -> tuple[Recipe, float]:
+        found = (TwoScale().recipe(system, detail, axis) for axis in _thin_axes(system.grid))
+        recipe, cost = min(found, key=lambda each: each[1])
+        return replace(recipe, form=self.name), cost
+
+    def search(self, problem: Problem, tolerance: float, insist: bool) -> Certified:
+        recipe, cost = self.recipe(problem.system, 0)
+        padded = TwoScale().recipe(problem.system, 0)[1]
+        if padded < max(cost / _WORTHWHILE, _CHEAP * problem.system.grid.size):
+            return Certified(recipe, math.inf, math.inf, "size")
+        return super().search(problem, tolerance, insist)
+
+    def certify(self, problem: Problem, recipe: Recipe) -> Certified:
+        problem.workspace.trying(recipe.lattice)
+        return Linear.certify(self, problem, recipe)
+
+    def covariances(self, problem: Problem, recipe: Recipe) -> Covariances:
+        (power, long), thin = _weights(problem, recipe), _thin(problem.system.grid, recipe)
+        values = fft.irfftn(power, _without(recipe.lattice, thin), range(1, power.ndim), "forward")
+        yield (0, 0), long.covariance((0, 0), partial(_at, values, thin))
+
+    def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:
+        assert recipe.split
+        grid = as_grid(outline.domain)
+        count = grid.shape[thin := _thin(grid, recipe)]
+        modes = count * math.prod(half_shape(_without(recipe.lattice, thin)))
+        each, buffers = 2 * outline.dtype.itemsize * modes, min(count * MIB, 16 * modes)
+        own = Footprint(each * (count + 3) // 2 + buffers, (8 * count + 48) * modes, each + buffers)
+        return own + long_waves.footprint(recipe.split.counts(grid), grid.shape, 1)
+
+    def sampler(self, problem: Problem, recipe: Recipe, streams: Sequence[Array]) -> Sampler:
+        (power, long), grid = _weights(problem, recipe), problem.system.grid
+        short = _Sampler.of(problem, recipe, power, streams[0])
+        return WithWaves(short, long.on(whole(grid.shape), streams, problem.options))
+
+    def describe(self, recipe: Recipe, lattice: str) -> str:
+        return f"{super().describe(recipe, lattice)} (layers)"
+
+
+def _thin_axes(grid: Grid) -> list[int]:
+    most = min(_MOST_LAYERS, _MOST_ENTRIES / grid.size)
+    return [axis for axis, n in enumerate(grid.shape) if n <= most and not grid.periodic[axis]]
+
+
+def _thin(grid: Grid, recipe: Recipe) -> int:
+    """The one open axis that is not padded."""
+    sizes = enumerate(zip(grid.shape, recipe.lattice, grid.periodic, strict=True))
+    return next(axis for axis, (n, m, wraps) in sizes if n == m and not wraps)
+
+
+def _without(sizes: Shape, axis: int) -> Shape:
+    return sizes[:axis] + sizes[axis + 1 :]
+
+
+def _weights(problem: Problem, recipe: Recipe) -> tuple[Array, LongWaves]:
+    """The cross weights of two layers at each of their lags, on the half lattice; and the waves."""
+    grid, parts, split = problem.system.grid, problem.target.parts, recipe.split
+    assert parts
+    assert split
+    thin, values = _thin(grid, recipe), np.zeros(recipe.lattice)
+    periods = tuple(0 if axis == thin else m for axis, m in enumerate(recipe.lattice))
+    values.flat[0] = parts.nugget
+    for profile, factor in parts.terms:
+        width = split.width * profile.stretch(split.matrix)[0]
+        if short := Aliases.outside(profile, width, window.END / width):
+            values += factor * short.wrap(periods, whole(recipe.lattice))
+    power = fft.rfftn(np.moveaxis(values, thin, 0), axes=range(1, grid.ndim), norm="forward")
+    toeplitz.make_definite(power := np.ascontiguousarray(power))
+
+    scales = Scales(grid, replace(parts, nugget=0), split, mirrored=False)
+    long = LongWaves.of(problem.system, split.quadrature(grid)[0], lambda _: scales.long())
+    if problem.standardized:
+        variance = (
+            weights.total(power[0].real, _without(recipe.lattice, thin)) + long.power(0, 0).sum()
+        )
+        toeplitz.make_definite(power := power / variance)  # Rounding may have undone that.
+        long.factor[0, 0] /= math.sqrt(variance)
+    return power, long
+
+
+def _at(values: Array, thin: int, lags: Sequence[Array]) -> Array:
+    """The covariance, from that at the lags of the layers from zero up. It is even."""
+    across, along = lags[thin], [*lags[:thin], *lags[thin + 1 :]]
+    out = np.empty([len(across), *map(len, along)])
+    for row, lag in zip(out, across, strict=True):
+        index = (
+            j * (1 if lag >= 0 else -1) % m for j, m in zip(along, values.shape[1:], strict=True)
+        )
+        row[...] = values[abs(lag)][np.ix_(*index)] if abs(lag) < len(values) else 0
+    return np.moveaxis(out, 0, thin)
+
+
+@dataclass(frozen=True)
+class _Sampler:
+    layers: Sampler
+    thin: int
+
+    @classmethod
+    def of(cls, problem: Problem, recipe: Recipe, power: Array, stream: Array) -> "_Sampler":
+        from fieldmill_engine.methods.lattice.synthesis import LatticeSampler  # It needs Numba.
+
+        grid, columns = problem.system.grid, toeplitz.factor(power)
+        factor = {(j, k): columns[k][j - k] for j in range(len(power)) for k in range(j + 1)}
+        keys, thin = (
+            [streams.further(stream, 1 + j) for j in range(len(power))],
+            _thin(grid, recipe),
+        )
+        shape, lattice = _without(grid.shape, thin), _without(recipe.lattice, thin)
+        return cls(LatticeSampler(shape, lattice, factor, keys, problem.options), thin)
+
+    def realize(self, start: int, stop: int) -> list[Array]:
+        return [np.stack(self.layers.realize(start, stop), 1 + self.thin)]
