@@ -1,7 +1,7 @@
 """What the estimators share: sums that merge by addition, samples, and the removal of a mean."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self
 
@@ -103,6 +103,13 @@ def refuse_infinite(values: Array) -> None:
 
 def widened(values: Array) -> Array:
     return values.astype(np.result_type(values, float), copy=False)
+
+
+def as_stored(limits: Sequence[float], values: Array) -> Array:
+    """Limits rounded as the values were, so that a class stored as 0.1 is not above 0.1."""
+    with np.errstate(over="ignore"):
+        rounded = np.array(limits, values.dtype)
+    return np.where(np.isfinite(rounded) & (rounded != 0), rounded, np.array(limits, float))
 
 
 def filled(values: Array) -> tuple[Array, Array]:

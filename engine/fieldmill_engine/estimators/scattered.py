@@ -1,7 +1,8 @@
 """Estimators for irregular points: variograms of samples, and the records of stations."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -56,12 +57,29 @@ class StationCovariance(Additive):
 
     stations: int
     centre: Centre
+    origins: Array | float = np.nan
+    """With a floating centre, each station's first value: stations may differ in mean and scale."""
 
     def update(self, batch: Array) -> None:
-        values, known = _rows(widened(batch) - self.centre.value, self.stations)
+        rows = widened(batch).reshape(-1, self.stations)
+        refuse_infinite(rows)
+        if self.centre.floating and len(rows):
+            firsts = rows[np.argmax(rows == rows, 0), np.arange(self.stations)]
+            self.origins = np.where(np.isnan(self.origins), firsts, self.origins)
+        values, known = filled(rows - (self.origins if self.centre.floating else self.centre.value))
         self.add("products", values.T @ values.conj())
         self.add("sums", values.T @ known)
         self.add("pairs", known.T @ known)
+
+    def merge(self, other: Self) -> Self:
+        origins = np.where(np.isnan(self.origins), other.origins, self.origins)
+        if self.centre.floating and other.sums:
+            products, sums, pairs = (other.sums[key] for key in ("products", "sums", "pairs"))
+            shifts = np.nan_to_num(other.origins - origins)[:, None]
+            moved = sums + shifts * pairs
+            products = products + moved * shifts.T.conj() + shifts * sums.T.conj()
+            other = replace(other, sums={"products": products, "sums": moved, "pairs": pairs})
+        return replace(super().merge(other), origins=origins)
 
     def result(self) -> dict[str, Array]:
         products, sums, pairs = (self.sums[key] for key in ("products", "sums", "pairs"))

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from fieldmill_engine.estimators.base import Additive, ratio, samples
+from fieldmill_engine.estimators.base import Additive, as_stored, ratio, samples
 from fieldmill_engine.numerics.arrays import Array
 
 
@@ -40,9 +40,10 @@ class Exceedance(Additive):
     group: int = 1
 
     def update(self, batch: Array) -> None:
+        thresholds = as_stored(self.thresholds, batch)
         for part in samples(batch, self.group):
             known = (part == part).sum(1, np.int32)
-            above = np.stack([(part > np.float64(t)).sum(1, np.int32) for t in self.thresholds], 1)
+            above = np.stack([(part > t).sum(1, np.int32) for t in thresholds], 1)
             self._tally("", above, known[:, None])
             totals = (a.reshape(*a.shape[:2], -1).sum(2, float) for a in (above, known[:, None]))
             self._tally("pooled_", *totals)

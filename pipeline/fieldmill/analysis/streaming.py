@@ -94,7 +94,8 @@ def reduce(
     step = _read_length(samples, batch, row_bytes)
     chunked = any(each.chunks for each in variables.values())
     wanted = max((_HELD_BYTES if chunked else _STREAMED_BYTES) // row_bytes, 1 if chunked else 32)
-    if not chunked and (threads := execution.local_threads()):
+    # Quantiles follow the shape of the tree beyond rounding, so for them it ignores the threads.
+    if not (chunked or request.wants("quantiles")) and (threads := execution.local_threads()):
         wanted = max(wanted, -(-samples.count // (4 * threads)))  # More only deepen the tree.
     reads = max(min(wanted, samples.count // 8) // step, 1)
     reads += request.paired and reads * step % 2  # So that no task parts a pair.
@@ -123,7 +124,7 @@ def reduce(
     root = Delayed(task("finish", finish, level[0]), graph)
 
     need = 3 * sizes.state_bytes(request)
-    need += max(sizes.update_bytes(request, batch, 8), sizes.result_bytes(request))
+    need += max(sizes.update_bytes(request, batch, reads * step), sizes.result_bytes(request))
     need += 2 * row_bytes * step * (reads if chunked else 1)
     return _compute(root, counts, need, execution)
 

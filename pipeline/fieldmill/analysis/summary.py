@@ -3,6 +3,7 @@
 import functools
 import json
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -11,21 +12,22 @@ import numpy as np
 import xarray as xr
 from pydantic import ValidationError
 
-from fieldmill.analysis import axes, samples, sources, streaming
+from fieldmill.analysis import axes, samples, sources, stated_mean, streaming
 from fieldmill.analysis.samples import Dim, Samples
 from fieldmill.analysis.streaming import Execution
 from fieldmill.config import loading
 from fieldmill.config.schema import explain
-from fieldmill.config.statistics_spec import DEFAULT, SPECTRA, StatisticsSpec
-from fieldmill.errors import ConfigError
+from fieldmill.config.statistics_spec import DEFAULT, LAGGED, SPECTRA, StatisticsSpec
+from fieldmill.errors import Caution, ConfigError
 from fieldmill.estimation import outputs, partial
-from fieldmill.estimation.request import STATIONS, Request
+from fieldmill.estimation.request import LONE_POINT, STATIONS, Request
 from fieldmill_engine.numerics.arrays import Array
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _CENTRED = (*SPECTRA, "covariance", "cross_covariance", "station_covariance")
+_OF_FIELDS = {*SPECTRA, *LAGGED, *STATIONS}
 
 
 def statistics(
@@ -43,7 +45,7 @@ def statistics(
 
     Args:
         data: A Dataset or DataArray, or the path or URL of a Zarr store, a NetCDF file, an ESRI
-            ASCII grid or a table with columns x, y, z or time.
+            ASCII grid or a table with columns x, y, z or time. A realization may be one number.
         variables: Those to use. By default, every numeric one that has all the dimensions.
         dim: The dimension that counts realizations, or False if the data is one field. By default
             it is told from the names.
@@ -65,12 +67,8 @@ def summarize(
     stated = [name for name, each in request.variables.items() if each.mean is not None]
     if not doubt_means or not stated or not request.wants(*_CENTRED):
         return _labelled(found, request, estimate(found, request, execution))
-    # xarray keeps attributes through arithmetic, so a stated mean may no longer be the data's.
-    watched = request
-    if not request.wants("moments"):
-        watched = replace(request, estimators=request.estimators | {"pooled"})
-    results = estimate(found, watched, execution)
-    if moved := [name for name in stated if _has_moved(found, request, name, results)]:
+    results, moved = stated_mean.estimate_and_check(found, request, stated, execution)
+    if moved:
         floating = {name: replace(request.variables[name], mean=None) for name in moved}
         request = replace(request, variables={**request.variables, **floating})
         results = estimate(found, request, replace(execution, advance=None))
@@ -86,8 +84,31 @@ def request_for(found: Samples, options: Mapping[str, Any], mean: float | None =
     estimators = table.estimators(_default(found))
     if not estimators:
         raise ConfigError("compute = []: there is nothing to do. Name an estimator.")
-    paired = "errors" in estimators and found.paired()
-    request = Request(found.domain, variables, estimators, table, found.complex, paired, gaps=True)
+    if LONE_POINT in found.domain.sizes and (spatial := estimators & _OF_FIELDS):
+        raise ConfigError(
+            f"cannot compute {', '.join(sorted(spatial))}: each realization is one number. Leave "
+            "it out of `compute`, or pass dim=False (--dim none) if the data is one record."
+        )
+    if found.dim is None and "quantiles" in estimators:
+        warnings.warn(
+            "quantiles are taken over realizations, and the data is one field, so they are its own "
+            "values. Name the dimension to take them over as `dim` (--dim).",
+            Caution,
+            stacklevel=3,
+        )
+    request = Request(
+        found.domain,
+        variables,
+        estimators,
+        table,
+        found.complex,
+        paired="errors" in estimators and found.paired(),
+        gaps=True,
+        count=found.count,
+        itemsize=4
+        if all(each.dtype.str[1:] in ("f4", "c8") for each in found.data.values())
+        else 8,
+    )
     request.check()
     outputs.check_names(request)
     return request
@@ -116,6 +137,8 @@ def _table(found: Samples, options: Mapping[str, Any]) -> StatisticsSpec:
 
 def _default(found: Samples) -> tuple[str, ...]:
     domain = found.domain
+    if LONE_POINT in domain.sizes:
+        return ("moments",)
     chosen: tuple[str, ...] = DEFAULT
     if axes.holds_places(found.first, list(domain.sizes)[-1]) and domain.irregular:
         chosen = ("moments",)
@@ -124,19 +147,6 @@ def _default(found: Samples) -> tuple[str, ...]:
             chosen = (*chosen, *stations) if found.dim else stations
     # One field has no spread at a point, so it is also summed up over its points.
     return chosen if found.count > 1 or found.dim == "realization" else (*chosen, "pooled")
-
-
-def _has_moved(found: Samples, request: Request, name: str, results: Mapping[str, Array]) -> bool:
-    """Whether the values' mean is further from the stated one than any correlation explains."""
-    scope = name if request.wants("moments") else f"{name}_pooled"
-    means, variances = results[f"{scope}_mean"], results[f"{scope}_variance"]
-    means = means[np.isfinite(means)]
-    if not means.size:
-        return False
-    spread = np.nan_to_num(variances).mean() + means.var()
-    spread = max(spread, found.data[name].attrs.get("variance", 0))
-    gap = abs(means.mean() - request.variables[name].mean)
-    return bool(gap > 6 * math.sqrt(spread / found.count) + 1e-6 * abs(means.mean()))
 
 
 def _labelled(found: Samples, request: Request, results: Mapping[str, Array]) -> xr.Dataset:
@@ -169,6 +179,7 @@ def _labelled(found: Samples, request: Request, results: Mapping[str, Array]) ->
     kept = found.data.drop_dims([found.dim] if found.dim else []).coords.to_dataset()
     clashing = [name for name in kept.coords if name in result.variables]
     result = result.assign_coords(kept.drop_vars(clashing).compute().drop_encoding().coords)
+    result = result.isel({LONE_POINT: 0}, missing_dims="ignore")
     if found.dim not in (None, "realization"):
         result.attrs["dim"] = found.dim
     if options := request.options.model_dump(exclude_none=True):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fieldmill.building import covariances
+from fieldmill.building import covariances, simulations
 from fieldmill.config.spec import Spec
 from fieldmill.config.statistics_spec import DEFAULT, StatisticsSpec
 from fieldmill.errors import ConfigError
@@ -15,6 +15,8 @@ from fieldmill.estimation.request import Request, Sampling, Variable
 from fieldmill_engine.domains.points import POINT
 
 __all__ = ["Partial", "merge"]
+
+_FAR_FROM_ZERO = 1e3  # In standard deviations.
 
 
 def check(spec: Spec) -> None:
@@ -27,7 +29,7 @@ def stores_fields(spec: Spec) -> bool:
 
 
 def empty(spec: Spec) -> Partial:
-    return partial.empty(_request(spec))
+    return partial.empty(_request(spec), {name: _guess(spec, name) for name in spec.fields})
 
 
 def arrays(spec: Spec) -> dict[str, Label]:
@@ -48,11 +50,10 @@ def partial_bytes(spec: Spec) -> int:
     return sizes.state_bytes(_request(spec))
 
 
-def scratch_bytes(spec: Spec, batch: int) -> tuple[int, int]:
-    """Beside the Partial: for updates of `batch` realizations, and for the results."""
+def scratch_bytes(spec: Spec, batch: int, task: int | None = None) -> tuple[int, int]:
+    """Beside the Partial: for updates of `batch` of a task's realizations, and for the results."""
     request = _request(spec)
-    itemsize = np.dtype(spec.output.dtype).itemsize
-    return sizes.update_bytes(request, batch, itemsize), sizes.result_bytes(request)
+    return sizes.update_bytes(request, batch, task), sizes.result_bytes(request)
 
 
 def _request(spec: Spec) -> Request:
@@ -72,12 +73,23 @@ def _request(spec: Spec) -> Request:
         options,
         complex=domain.complex,
         paired=bool(spec.ensemble.antithetic),
+        count=spec.ensemble.size,
+        itemsize=np.dtype(spec.output.dtype).itemsize,
     )
     try:
         made.check()
     except ConfigError as error:
         raise ConfigError(f"statistics.compute: {error}") from None
     return made
+
+
+def _guess(spec: Spec, name: str) -> float:
+    """Near a field's mean, where that is so large that products about 0 would lose the variance."""
+    chain = simulations.chain(spec, name)
+    if chain.transforms:
+        return 0.0
+    level = float(np.mean(chain.field.means))
+    return level if level**2 > _FAR_FROM_ZERO**2 * chain.field.variance else 0.0
 
 
 def _options(spec: Spec) -> StatisticsSpec:

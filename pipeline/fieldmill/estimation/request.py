@@ -12,9 +12,13 @@ from fieldmill.config.statistics_spec import LAGGED, SPECTRA, StatisticsSpec
 from fieldmill.errors import ConfigError
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.estimators.classes import LagClasses
+from fieldmill_engine.estimators.ranks import summary_width
 from fieldmill_engine.numerics.arrays import Array, Shape
 
 STATIONS = ("station_covariance", "coherency")
+LONE_POINT = "lone_point"
+"""The dimension that makes one number for each realization a field of one point."""
+
 _ORDERED = ("extremes", "exceedance", "histogram", "quantiles")
 _MOST_PAIRED_POINTS = 50_000
 _LAG_CLASSES = 15
@@ -79,6 +83,9 @@ class Request:
     """Whether realizations 2j and 2j + 1 are one sample."""
     gaps: bool = False
     """Whether values may be missing."""
+    count: int = 1
+    """The realizations in all, for which the quantiles must keep their error in rank."""
+    itemsize: int = 8
 
     def wants(self, *names: str) -> bool:
         return not self.estimators.isdisjoint(names)
@@ -141,6 +148,11 @@ class Request:
     @property
     def quantile_bins(self) -> int:
         return self.options.quantile_bins or 64
+
+    @property
+    def quantile_width(self) -> int:
+        """The values that are kept at each point."""
+        return summary_width(self.count, math.prod(self.domain.shape), self.quantile_bins)
 
     @property
     def levels(self) -> tuple[float, ...]:

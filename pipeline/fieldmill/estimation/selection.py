@@ -8,9 +8,10 @@ from fieldmill.config.statistics_spec import SPECTRA
 from fieldmill.estimation.request import Request
 from fieldmill_engine.estimators.base import Centre, Estimator, InPairs
 from fieldmill_engine.estimators.covariance import Covariance
-from fieldmill_engine.estimators.histogram import AdaptiveHistogram, Histogram, Quantiles
+from fieldmill_engine.estimators.histogram import AdaptiveHistogram, Histogram
 from fieldmill_engine.estimators.moments import QueuedMoments
 from fieldmill_engine.estimators.power_sums import GappedMoments, PowerSums
+from fieldmill_engine.estimators.quantiles import Quantiles
 from fieldmill_engine.estimators.scattered import Coherency, PairVariogram, StationCovariance
 from fieldmill_engine.estimators.spectra import Spectra
 from fieldmill_engine.estimators.tails import Exceedance, Extremes
@@ -35,7 +36,7 @@ def estimators(
         if wants("variogram") and domain.irregular:
             yield names, PairVariogram(domain.places(), request.lag_classes)
         if wants("station_covariance"):
-            yield names, StationCovariance(domain.place_count, *centres(names))
+            yield names, StationCovariance(domain.place_count, centres(names)[0])
         if wants("coherency"):
             step = domain.steps[str(domain.time)]
             yield names, Coherency(request.segment, step, options.window or "hann")
@@ -78,4 +79,4 @@ def _of_values(request: Request) -> Iterator[Estimator]:
     elif wants("histogram"):
         yield AdaptiveHistogram(request.bins)
     if wants("quantiles"):
-        yield Quantiles(request.quantile_bins, request.levels, shape=shape)
+        yield Quantiles(shape, request.levels, request.quantile_width)

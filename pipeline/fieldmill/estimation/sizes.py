@@ -5,6 +5,7 @@ import math
 from fieldmill.config.statistics_spec import LAGGED, SPECTRA
 from fieldmill.estimation import outputs
 from fieldmill.estimation.request import STATIONS, Request
+from fieldmill_engine.estimators.ranks import doublings
 from fieldmill_engine.numerics.arrays import fast_size, half_shape
 
 _SMALL_BYTES = 2**15  # Windows, NumPy's own buffers and the like.
@@ -21,7 +22,7 @@ def state_bytes(request: Request) -> int:
         "extremes": 2 * points,
         "exceedance": points * (3 * thresholds + 3 if wants("errors") else thresholds + 1),
         "histogram": request.bins,
-        "quantiles": points * (3 + request.quantile_bins // 2),
+        "quantiles": 2 * points + (_summary_bytes(request) + _SMALL_BYTES) // 8,
         "station_covariance": 3 * domain.place_count**2,
         "coherency": 3 * (request.segment // 2 + 1) * domain.place_count**2,
     }
@@ -35,8 +36,11 @@ def state_bytes(request: Request) -> int:
     return 8 * parts * (each * len(request.variables) + cross * len(request.pairs()))
 
 
-def update_bytes(request: Request, batch: int, itemsize: int) -> int:
-    """What an update of `batch` realizations takes, beside the Partial and the values."""
+def update_bytes(request: Request, batch: int, task: int | None = None) -> int:
+    """What an update of `batch` realizations takes, beside the Partial and the values.
+
+    `task` is the most realizations that one Partial takes in by updates.
+    """
     wants, options, count = request.wants, request.options, len(request.variables)
     points, thresholds = math.prod(request.domain.shape), len(options.thresholds or ())
     shaped = 16 * bool(options.detrend or options.window)
@@ -48,7 +52,12 @@ def update_bytes(request: Request, batch: int, itemsize: int) -> int:
         if wants(*LAGGED)
         else points * 8 * bool(request.estimators),
     )
-    waiting = 3 * count * points * itemsize * wants("moments")  # They share a pass.
+    waiting = 3 * count * points * request.itemsize * wants("moments")  # They share a pass.
+    if wants("quantiles"):
+        # Each variable has a summary for each doubling in a task, and one is copying its own.
+        width = request.quantile_width
+        summaries = doublings(min(task or request.count, request.count), width)
+        waiting += _summary_bytes(request) * (count * summaries + summaries + 2) + 48 * points
     paired = wants("coherency") or (wants("variogram") and bool(request.domain.irregular))
     return batch * each * (1 + request.complex) + waiting + 2**27 * paired
 
@@ -64,8 +73,14 @@ def result_bytes(request: Request) -> int:
         points * 24 * len(request.options.thresholds or ()) * wants("errors"),
         56 * _lattice_points(request) + 96 * _lags(request) * wants("variogram"),
         3 * state_bytes(request) // 2 * wants(*STATIONS),
+        (points * 64 + 16 * request.quantile_width) * wants("quantiles"),
     )
     return outputs.total_bytes(request) + temporary * (1 + request.complex) + _SMALL_BYTES
+
+
+def _summary_bytes(request: Request) -> int:
+    """Of one variable's sorted values, with their count and error at each point."""
+    return math.prod(request.domain.shape) * (request.quantile_width * request.itemsize + 16)
 
 
 def _lattice_points(request: Request) -> int:
