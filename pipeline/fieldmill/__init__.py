@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from fieldmill.config.loading import load
     from fieldmill.config.spec import Spec
     from fieldmill.execution.runner import run
+    from fieldmill.exporting.writing import export
     from fieldmill.planning.plans import Plan, plan
     from fieldmill.reporting.page import report
     from fieldmill.reporting.plots import figures
@@ -42,6 +43,7 @@ __all__ = [
     "check_covariance",
     "covariance_from_spectrum",
     "describe",
+    "export",
     "figures",
     "fit",
     "generate",
@@ -67,6 +69,7 @@ _MODULES = {
     "series_terms": "analysis.theory",
     "spectrum_from_covariance": "analysis.theory",
     "describe": "analysis.description",
+    "export": "exporting.writing",
     "generate": "store.datasets",
     "load": "config.loading",
     "open": "store.datasets",

@@ -1,0 +1,1 @@
+"""`export`: realizations in the files that simulators, GIS and viewers read."""
