@@ -147,6 +147,11 @@ def test_modflow_has_the_flows_and_heads_of_resistances_in_series(name, tmp_path
         assert_allclose(solved[layer, row], 1 - resistance / resistance[-1], rtol=0, atol=1e-6)
 
 
+def test_a_store_in_a_bucket_is_exported(run, s3, tmp_path):
+    run(config(), s3)
+    assert_array_equal(np.load(*fieldmill.export(s3, tmp_path / "f.npy")), generated(config()).k)
+
+
 def test_the_command_writes_the_realizations_that_it_is_given(tmp_path):
     (tmp_path / "job.json").write_text(json.dumps(config()))
     options = ["--realizations", "0-1,7", "--set", "ensemble.size=8"]
