@@ -46,6 +46,7 @@ bench: .venv/with-bench .venv/uqpy .venv/parafields
 	$(BIN)/python benchmarks/small_fields.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/analysis.py
+	$(BIN)/python benchmarks/export.py
 
 picture: .venv/with-bench
 	$(BIN)/python docs/picture.py

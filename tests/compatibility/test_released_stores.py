@@ -77,7 +77,13 @@ def test_a_config_gives_what_it_gave(name, store_of, run, tmp_path):
         for key in record.keys() - RECIPE:
             assert float(records[field][key]) == pytest.approx(float(record[key]), 1e-5, 1e-7), key
     assert_same(found, expected)
-    assert_same(*(fieldmill.open(each, group="stats") for each in (tmp_path / "new", old)))
+    stats, pinned = (fieldmill.open(each, group="stats") for each in (tmp_path / "new", old))
+    if "level" in pinned.dims:  # A corrected result: those pinned came from bins of equal width.
+        exact = np.quantile(expected.f.values.astype(float), pinned.level, axis=0)
+        np.testing.assert_allclose(stats.f_quantile, exact, 0, 1e-5)
+        assert not stats.f_quantile_error.any()
+        pinned = pinned.drop_vars(["f_quantile", "f_quantile_error"])
+    assert_same(stats, pinned)
 
 
 @pytest.mark.parametrize("name", released.CASES)
@@ -96,6 +102,14 @@ def test_a_store_opens_verifies_and_extends(name, store_of, run):
     assert longer.attrs["certificates"] == before.attrs["certificates"]
     assert_same(longer.isel(realization=slice(released.SIZE)), before)
     assert all(np.isfinite(each).all() for each in longer.values())
+
+
+def test_the_quantiles_of_a_store_are_corrected_by_naming_their_bins(store_of, run):
+    config, store = released.config_of("statistics"), store_of("statistics")
+    assert fieldmill.open(store, group="stats").f_quantile_error.any()
+    values = run(config | {"statistics": config["statistics"] | {"quantile_bins": 64}}, store).f
+    exact = np.quantile(values.values.astype(float), [0.1, 0.5], axis=0)
+    np.testing.assert_allclose(fieldmill.open(store, group="stats").f_quantile, exact, 0, 1e-12)
 
 
 def another_stream(patch):

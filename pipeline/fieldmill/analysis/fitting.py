@@ -12,6 +12,7 @@ from fieldmill.analysis.samples import Dim, Samples
 from fieldmill.analysis.streaming import Execution
 from fieldmill.config import loading
 from fieldmill.errors import ConfigError
+from fieldmill.estimation.request import LONE_POINT
 from fieldmill.planning import plans
 from fieldmill.text import toml_key, toml_value
 from fieldmill.wording import nearest
@@ -106,6 +107,8 @@ def _one_field(found: Samples, dim: Dim, log: bool) -> Samples:
     if len(found.data) > 1:
         names = ", ".join(map(str, found.data))
         raise ConfigError(f"has the variables {names}. Choose one with `variable` (--variable).")
+    if LONE_POINT in found.domain.sizes:
+        raise ConfigError("has one number for each realization. For one record, pass dim=False.")
     if found.complex:
         raise ConfigError("holds complex values. Fit their real or their imaginary part.")
     array, domain = found.first, found.domain

@@ -12,7 +12,7 @@ import xarray as xr
 
 from fieldmill.analysis import axes
 from fieldmill.errors import ConfigError, StoreError
-from fieldmill.estimation.request import Sampling, Variable
+from fieldmill.estimation.request import LONE_POINT, Sampling, Variable
 from fieldmill.wording import nearest
 from fieldmill_engine.numerics.arrays import Array
 
@@ -86,6 +86,8 @@ def of(data: xr.Dataset, dim: Dim = None) -> Samples:
     data = _fields(data)
     first = next(iter(data.values()))
     along = _sample_dim(first, dim)
+    if first.dims == (along,):  # One number for each realization is a field of one point.
+        return of(data.expand_dims(LONE_POINT, axis=1), along)
     dims = [str(each) for each in first.dims if each != along]
     if not 1 <= len(dims) <= 4:
         raise ConfigError(
@@ -118,6 +120,7 @@ def _config(data: xr.Dataset) -> Mapping[str, Any]:
 def _positions(data: xr.Dataset) -> list[str]:
     """Files often hold the stations' x and y as variables, not as coordinates."""
     names = [str(name) for name, each in data.items() if each.ndim == 1 and axes.axis_named(name)]
+    names = [name for name in names if data[name].dims != ("realization",)]
     if len(names) == len(data):  # Then x, y and z are a height at scattered points.
         names = [name for name in names if axes.axis_named(name) in ("x", "y")]
     return names if len(names) < len(data) else []
@@ -175,7 +178,8 @@ def _sample_dim(array: xr.DataArray, given: Dim) -> str | None:
     ]
     doubtful = [d for d in free if "units" not in array[d].attrs and array[d].dtype.kind != "f"]
     if len(named) == 1 or len(dims) == 1:
-        return named[0] if len(dims) > 1 else None
+        lone_record = len(dims) == 1 and dims[0].lower().startswith("sample")
+        return named[0] if named and not lone_record else None
     # After a lone axis, as in (time, channel), it is as likely to be a second one.
     likely = len(doubtful) == 1 and (len(dims) > 2 or doubtful[0] == dims[0])
     if likely and _only_counts(array[doubtful[0]].values):

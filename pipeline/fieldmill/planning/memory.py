@@ -30,7 +30,7 @@ def worker_bytes(spec: Spec, made: Footprint, layout: Layout) -> int:
     values = steps * len(spec.fields) * layout.in_flight_bytes
     # Pairs are copied out of their draws.
     working = made.working + layout.paired * len(spec.fields) * layout.in_flight_bytes // 2
-    updating, finishing = ensemble.scratch_bytes(spec, layout.batch)
+    updating, finishing = ensemble.scratch_bytes(spec, layout.batch, layout.per_task)
     filling = values + max(layout.reading_bytes, layout.writing_bytes + max(working, updating))
     busiest = max(made.preparing, filling + partial // 2, partial * 3 // 2, finishing)
     return process_bytes(spec, made.kept + waiting + busiest)

@@ -72,6 +72,23 @@ def test_estimators_stay_within_their_sizes(statistics, peak):
     assert peak(estimate) < ensemble.partial_bytes(spec) + max(ensemble.scratch_bytes(spec, 1))
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_quantiles_of_a_long_task_stay_within_their_sizes(dtype, peak):
+    given = config(grid={"shape": {"x": 64, "y": 48}}, size=20_000, dtype=dtype)
+    spec = fieldmill.load(given | {"statistics": {"compute": ["quantiles"], "quantile_bins": 8}})
+    values = np.random.default_rng(0).standard_normal((10, 48, 64)).astype(dtype)
+
+    def estimate():
+        partial = ensemble.empty(spec)
+        for _ in range(70):
+            partial.update({"f": values})
+        partial.flush()
+        return dict(ensemble.merge(partial, partial).results())
+
+    scratch = ensemble.scratch_bytes(spec, 10, 700)
+    assert peak(estimate) < ensemble.partial_bytes(spec) + max(scratch)
+
+
 def test_a_table_too_large_for_the_machine_is_refused(monkeypatch):
     monkeypatch.setattr(machine, "available_memory", lambda: 2**22)
     with pytest.raises(ConfigError, match=r"table of the covariance needs .* grid\.periodic"):
