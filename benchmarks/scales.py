@@ -39,6 +39,8 @@ MODELS = [
     "cubic",
     "rational_quadratic",
     "ricker",
+    "ring",
+    "gneiting",
 ]
 LENGTHS = (0, 0.1, 0.3, 1, 10, 1000)  # Times the grid; 0 stands for two cells.
 
@@ -46,13 +48,21 @@ LENGTHS = (0, 0.1, 0.3, 1, 10, 1000)  # Times the grid; 0 stands for two cells.
 def cases():
     angles = random.Random(0)
     for (name, grid), model, share in itertools.product(GRIDS.items(), MODELS, LENGTHS):
-        axes, length = list(grid["shape"]), share * grid["shape"]["x"] or 2
-        yield f"{name} {model} {length:g} plain", grid, {"model": model, "length": length}
-        if len(axes) > 1:
-            turns = {key: angles.randrange(180) for key in ("angle", "dip")[: len(axes) - 1]}
-            lengths = dict.fromkeys(axes, max(length / 20, 2)) | {"x": max(length, 40)}
+        field, length = {"model": model}, share * grid["shape"]["x"] or 2
+        if model == "ring":
+            field["wavenumber"] = 1
+        if model == "gneiting":  # Its last axis is time.
+            if (last := list(grid["shape"])[-1]) == "x":
+                continue
+            grid = {
+                key: {a.replace(last, "time"): n for a, n in by.items()} for key, by in grid.items()
+            }
+        yield f"{name} {model} {length:g} plain", grid, field | {"length": length}
+        if space := len([axis for axis in grid["shape"] if axis not in ("x", "time")]):
+            turns = {key: angles.randrange(180) for key in ("angle", "dip")[:space]}
+            lengths = dict.fromkeys(grid["shape"], max(length / 20, 2)) | {"x": max(length, 40)}
             label = f"{name} {model} {lengths['x']:g} turned {list(turns.values())}"
-            yield label, grid, {"model": model, "length": lengths, **turns}
+            yield label, grid, field | {"length": lengths, **turns}
 
 
 def planned(grid, field):
@@ -89,7 +99,7 @@ def main(share, words):
         if plan.increment_error > 1e-2:
             faults.append(label)
         print(
-            f"{label:56} {found.weights:10} {'×'.join(map(str, plan.lattice.values())):14} "
+            f"{label:56} {found.form or found.weights:10} {'×'.join(map(str, plan.lattice.values())):14} "
             f"errors {plan.covariance_error:.0e} {plan.increment_error:.0e}  "
             f"plan {seconds[label]:5.2f} s  cost {costs[label]:6.1f}",
             flush=True,

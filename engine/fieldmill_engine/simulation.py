@@ -138,7 +138,12 @@ class Simulation:
                 break
         chosen, found = min(tried, key=lambda each: shortfall(each[1], tolerance))
         search = chosen.search(workspace)
-        if found.error > tolerance and found.obstacle != "memory" and search.is_brief:
+        if (
+            self.options.tolerance
+            and found.excess(tolerance) > 1
+            and found.obstacle != "memory"
+            and search.is_brief
+        ):
             found = min(
                 found, search.cheapest(thorough=True), key=partial(shortfall, tolerance=tolerance)
             )

@@ -8,9 +8,11 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
+from scipy import fft
 
 from fieldmill_engine.covariance.circulant import Seam
 from fieldmill_engine.covariance.folding import Function
+from fieldmill_engine.covariance.graded import Grading
 from fieldmill_engine.covariance.target import Multivariate, Pair, Target
 from fieldmill_engine.covariance.two_scale.split import Split
 from fieldmill_engine.domains.base import Domain
@@ -20,6 +22,8 @@ from fieldmill_engine.numerics.arrays import (
     Array,
     Box,
     Shape,
+    lattice_size,
+    signed_modes,
 )
 from fieldmill_engine.numerics.memory_budget import Footprint
 from fieldmill_engine.numerics.out_of_core import Executor
@@ -47,6 +51,7 @@ class Recipe:
     form: str | None = None
     waves: int | None = None
     split: Split | None = None
+    grading: Grading | None = None
     subdivisions: Shape | None = None
     """The points of the lattice in one step of the grid, where they are not one."""
     images: bool | None = None
@@ -220,5 +225,17 @@ class Linear(Method):
     def covariances(self, problem: Problem, recipe: Recipe) -> Covariances: ...
 
     def certify(self, problem: Problem, recipe: Recipe) -> Certified:
+        problem.workspace.trying(recipe.lattice)
         system, made = self.restated(problem, recipe), self.covariances(problem, recipe)
         return Certified(recipe, *certificate.errors(system, made))
+
+    def convolution(self, problem: Problem, recipe: Recipe) -> tuple[Shape, Array]:
+        """A lattice, and weights on it, that have one real field's covariance at the grid's lags.
+
+        No field is made from them, and some may be negative.
+        """
+        grid, ((_, covariance),) = problem.system.grid, self.covariances(problem, recipe)
+        sizes = zip(grid.shape, grid.periodic, strict=True)
+        lattice = tuple(n if wraps else lattice_size(2 * n - 1) for n, wraps in sizes)
+        values = covariance([signed_modes(m) for m in lattice])
+        return lattice, fft.rfftn(values, norm="forward").real.copy()

@@ -72,7 +72,6 @@ class Layers(TwoScale):
         return super().search(problem, tolerance, insist)
 
     def certify(self, problem: Problem, recipe: Recipe) -> Certified:
-        problem.workspace.trying(recipe.lattice)
         return Linear.certify(self, problem, recipe)
 
     def covariances(self, problem: Problem, recipe: Recipe) -> Covariances:

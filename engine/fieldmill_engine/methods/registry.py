@@ -5,6 +5,7 @@ from collections.abc import Collection
 from fieldmill_engine.features import Feature
 from fieldmill_engine.methods.base import Method, Problem, Recipe
 from fieldmill_engine.methods.circulant_embedding import CirculantEmbedding
+from fieldmill_engine.methods.graded_waves import GradedWaves
 from fieldmill_engine.methods.layers import Layers
 from fieldmill_engine.methods.moving_modes import MovingModes
 from fieldmill_engine.methods.random_waves import RandomWaves
@@ -21,6 +22,7 @@ METHODS: list[Method] = [
     CirculantEmbedding(),
     Layers(),
     TwoScale(),
+    GradedWaves(),
     RandomWaves(),
 ]
 """In the order in which they are tried."""

@@ -52,6 +52,8 @@ class Search:
         """
         tolerance, tried = self.problem.options.aim, list[Certified]()
         for method in self._methods:
+            if thorough and method.is_fallback(self.problem):
+                break
             try:
                 for found in self._attempts(method, self.is_brief and not thorough):
                     settled = found.excess(tolerance) <= 1 or not self.problem.options.tolerance
@@ -67,7 +69,9 @@ class Search:
     @property
     def is_brief(self) -> bool:
         """Whether there is something to fall back on, where a lattice grows too large."""
-        return any(each.special or each.is_fallback(self.problem) for each in self._methods)
+        first, *others = self._methods
+        later = any(each.special or each.is_fallback(self.problem) for each in others)
+        return first.special or later
 
     @cached_property
     def _methods(self) -> list[Method]:
@@ -82,7 +86,9 @@ class Search:
             and not (method.is_fallback(self.problem) or self._suits(method))
         ):
             return
-        yield (found := self._first(method, _first_budget(system) if brief else Budget()))
+        yield (
+            found := self._first(method, _first_budget(system) if brief else _whole_budget(system))
+        )
         # A special method has further means, which are used where no other would do better.
         left = found.obstacle == "size" or method is self._methods[-1]
         if found.error > tolerance and not (method.special and left):
@@ -217,6 +223,10 @@ def _first_budget(system: Multivariate) -> Budget:
     points = system.domain.size
     least = 2**16 if system.singular else 2**19
     return Budget(max(64 * points, least), max(8 * points, 2**23))
+
+
+def _whole_budget(system: Multivariate) -> Budget:
+    return Budget(work=max(2**28, 512 * system.domain.size))
 
 
 def _second_budget(system: Multivariate, brief: bool) -> Budget:

@@ -13,20 +13,20 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
-from scipy import fft
-
 from fieldmill_engine.covariance import cross_spectra, folding
 from fieldmill_engine.covariance.cross_spectra import Coherent
 from fieldmill_engine.covariance.tabulation import LatticeCovariance
 from fieldmill_engine.covariance.target import Entry, Multivariate
 from fieldmill_engine.covariance.two_scale import choice
 from fieldmill_engine.covariance.two_scale.weights import Scales
-from fieldmill_engine.domains.grid import as_grid
+from fieldmill_engine.domains.grid import Grid, as_grid
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.methods import long_waves
 from fieldmill_engine.methods.base import (
     Certified,
     Covariances,
+    Linear,
+    Method,
     Outline,
     Problem,
     Recipe,
@@ -37,12 +37,11 @@ from fieldmill_engine.methods.lattice import memory, slabs, weights
 from fieldmill_engine.methods.lattice.method import LatticeMethod
 from fieldmill_engine.methods.lattice.weights import Factor
 from fieldmill_engine.methods.long_waves import Adder, LongWaves, WithWaves
-from fieldmill_engine.numerics.arrays import Array, Box, Shape, lattice_size, signed_modes, whole
+from fieldmill_engine.numerics.arrays import Array, Box, Shape, whole
 from fieldmill_engine.numerics.memory_budget import Footprint
 from fieldmill_engine.numerics.out_of_core import Executor, Scratch
 
 _MOST_TRIALS = 8
-_DEAREST = 64  # Times the grid, beyond 2²⁴ points, that more detail may cost.
 
 
 def _scales(entry: Entry, recipe: Recipe) -> Scales:
@@ -58,8 +57,31 @@ def long_weights(recipe: Recipe, entry: Entry) -> Array:
     return _scales(entry, recipe).long()
 
 
-def _first_detail(tolerance: float) -> float:
+def first_detail(tolerance: float) -> float:
     return min(max(math.floor(math.log10(1e-3 / tolerance)), 0), 6)
+
+
+def dearest(grid: Grid) -> float:
+    """The cost, in points of a lattice, at which no more detail is tried."""
+    return max(100 * grid.size, 2**24)
+
+
+def refined(
+    method: Method, problem: Problem, tolerance: float, at: Callable[[float], tuple[Recipe, float]]
+) -> Certified:
+    """With ever more detail, for as long as that helps. `at` gives a recipe and its cost."""
+    system, tried, detail = problem.system, list[Certified](), first_detail(tolerance)
+    for _ in range(_MOST_TRIALS):
+        recipe, cost = at(detail)
+        if tried and cost > dearest(system.grid):
+            break
+        problem.workspace.require(len(system.targets), recipe.lattice)
+        tried.append(method.certify(problem, recipe))
+        *earlier, excess = (each.excess(tolerance) for each in tried)
+        if not 1 < excess <= 0.9 * min(earlier, default=math.inf):
+            break
+        detail += round(min(math.log10(excess) + 0.4, 2), 1)
+    return min(tried, key=lambda each: each.excess(tolerance))
 
 
 def _rows(entry: Entry, recipe: Recipe, rows: Box) -> Array:
@@ -99,7 +121,7 @@ class TwoScale(LatticeMethod):
 
     def restated(self, problem: Problem, recipe: Recipe) -> Multivariate:
         def finer() -> Covariances:
-            detail = _first_detail(problem.options.aim) + 1.5
+            detail = first_detail(problem.options.aim) + 1.5
             return self.covariances(problem, self.recipe(problem.system, detail)[0])
 
         return cross_spectra.with_tables(problem.system, finer)
@@ -108,21 +130,9 @@ class TwoScale(LatticeMethod):
         return found  # Its search has looked at the increments already.
 
     def search(self, problem: Problem, tolerance: float, insist: bool) -> Certified:
-        """With ever more detail, for as long as that helps."""
         if obstacle := obstacle_to(problem):
             raise ModelError(obstacle)
-        system, tried, detail = problem.system, list[Certified](), _first_detail(tolerance)
-        for _ in range(_MOST_TRIALS):
-            recipe, cost = self.recipe(system, detail)
-            if tried and cost > max(_DEAREST * system.grid.size, 2**24):
-                break
-            problem.workspace.require(len(system.targets), recipe.lattice)
-            tried.append(self.certify(problem, recipe))
-            excess = [each.excess(tolerance) for each in tried]
-            if not excess[-1] > 1 or excess[-1] > 0.9 * min(excess[:-1], default=math.inf):
-                break
-            detail += round(min(math.log10(excess[-1]) + 0.4, 2), 1)
-        return min(tried, key=lambda each: each.excess(tolerance))
+        return refined(self, problem, tolerance, partial(self.recipe, problem.system))
 
     def covariances(self, problem: Problem, recipe: Recipe) -> Covariances:
         system, (short, long) = problem.system, self._factors(problem, recipe)
@@ -131,13 +141,7 @@ class TwoScale(LatticeMethod):
             lattice = LatticeCovariance.of(system.grid, recipe.lattice, power, system.mirrored)
             yield (j, k), long.covariance((j, k), lattice)
 
-    def convolution(self, problem: Problem, recipe: Recipe) -> tuple[Shape, Array]:
-        """No field is made from these weights, and some are negative."""
-        grid, ((_, covariance),) = problem.system.grid, self.covariances(problem, recipe)
-        sizes = zip(grid.shape, grid.periodic, strict=True)
-        lattice = tuple(n if wraps else lattice_size(2 * n - 1) for n, wraps in sizes)
-        values = covariance([signed_modes(m) for m in lattice])
-        return lattice, fft.rfftn(values, norm="forward").real.copy()
+    convolution = Linear.convolution
 
     def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:
         assert recipe.split

@@ -1,5 +1,6 @@
 """The certificate of a group of fields: how it is made, and how far that is from its model."""
 
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -11,11 +12,14 @@ from fieldmill.config.spec import Spec
 from fieldmill.planning.ticker import Ticker
 from fieldmill.planning.workspace import Machine
 from fieldmill.wording import by_axis
+from fieldmill_engine.covariance.graded import Grading
 from fieldmill_engine.covariance.two_scale.split import Split
 from fieldmill_engine.methods import registry
 from fieldmill_engine.methods.base import Recipe
 from fieldmill_engine.numerics.memory_budget import Footprint
 from fieldmill_engine.simulation import label
+
+_RULES = {"split": Split, "grading": Grading}
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,8 @@ class Certificate:
     rounding_error: float | None = None
     """Only where it counts: about the share that the dtype's rounding adds to such a variance."""
     split: dict[str, Any] | None = None
-    """Only for two scales: where the spectrum is split, and the quadrature of the long waves."""
+    grading: dict[str, Any] | None = None
+    """Only for two scales, and for graded waves: the quadrature of the waves."""
     subdivisions: list[int] | None = None
     """Only for a frozen drift: the points of the lattice in one step of the grid."""
     images: bool | None = None
@@ -58,14 +63,17 @@ class Certificate:
 def recipe_of(record: Mapping[str, Any], dims: Mapping[str, int]) -> Recipe:
     """From the attributes of a Certificate, or from what a store recorded of them."""
     lattice = tuple(record["lattice"][dim] for dim in dims)
-    split, parts = record.get("split"), record.get("subdivisions")
-    return Recipe(
-        record["weights"],
-        lattice,
-        **{key: record.get(key) for key in ("seam", "form", "waves", "images")},
-        split=Split(**split | {"gram": tuple(split["gram"])}) if split else None,
-        subdivisions=tuple(parts) if parts else None,
-    )
+    keys = {key: _frozen(record.get(key)) for key in Recipe.__annotations__}
+    keys["lattice"] = lattice
+    rules = {key: kind(**keys[key]) for key, kind in _RULES.items() if keys[key]}
+    return Recipe(**keys | rules)
+
+
+def _frozen(value: Any) -> Any:
+    """With tuples for JSON's lists."""
+    if isinstance(value, Mapping):
+        return {key: _frozen(each) for key, each in value.items()}
+    return tuple(value) if isinstance(value, list) else value
 
 
 def from_json(record: Mapping[str, Any]) -> Certificate:
@@ -123,10 +131,8 @@ def certify(
     with simulations.refusals(names), Ticker(label(names), progress and not recipe) as ticker:
         simulation = simulations.simulation(spec, names)
         found, facts, footprint, cautions = simulation.certify(Machine(spec, ticker), recipe)
-    shared: dict[str, Any] = vars(found.recipe) | {"covariance_error": found.error}
-    split, parts = found.recipe.split, found.recipe.subdivisions
-    shared["split"] = split and asdict(split) | {"gram": list(split.gram)}
-    shared |= {"subdivisions": parts and list(parts), "increment_error": found.increment_error}
+    shared: dict[str, Any] = json.loads(json.dumps(asdict(found.recipe)))
+    shared |= {"covariance_error": found.error, "increment_error": found.increment_error}
     shared["lattice"] = dict(zip(spec.grid.shape, found.recipe.lattice, strict=True))
     rows: Any = zip(names, simulation.system.variances, facts, strict=True)
     made = {name: Certificate(**shared, **own, variance=variance) for name, variance, own in rows}

@@ -30,7 +30,7 @@ LONG_PAIR = {
 LINE = {"shape": {"x": 7}}
 THIN = {"shape": {"x": 6, "y": 3}, "spacing": {"x": 1, "y": 0.02}}
 FROZEN_PAIR = LONG_PAIR | {
-    "fields": {name: {"model": "matern", "length": 30, "velocity": {"x": 0.5}} for name in "fg"}
+    "fields": {name: {"model": "gaussian", "length": 3, "velocity": {"x": 0.5}} for name in "fg"}
 }
 DRIFT = {"model": "gaussian", "length": 2, "velocity": {"x": 0.7}}
 MOVIE = {"shape": {"x": 5, "time": 4}}
@@ -50,7 +50,7 @@ EXAMPLES = {
     "two-scale": [
         config(LONG, grid=SMALL, method={"weights": "two-scale"}),
         config(
-            LONG | {"length": {"x": 0.2, "y": 60}, "angle": 0},
+            LONG | {"length": {"x": 4, "y": 6}, "angle": 0},
             grid=SMALL | {"periodic": {"x": True}},
             method={"weights": "two-scale"},
         ),
@@ -63,11 +63,12 @@ EXAMPLES = {
         config(grid=LINE, method={"weights": "two-scale"}) | LONG_PAIR,
     ],
     "layers": [config({"model": "matern", "length": 40}, grid=THIN)],
+    "graded": [config({"model": "gneiting", "length": {"x": 2, "time": 300}}, grid=MOVIE)],
     "waves": [config(TURNED, grid=SMALL, method={"weights": "waves", "waves": 32})],
     "evolving": [
         config(DRIFT, grid=MOVIE),
         config(released.SEA, grid=SEA_GRID),
-        config(grid=MOVIE) | FROZEN_PAIR,
+        config(grid={"shape": {"x": 3, "time": 3}}) | FROZEN_PAIR,
     ],
     "stations": [released.CASES["stations"]],
 }
@@ -83,7 +84,7 @@ def built(given):
     dtype = given["output"].get("dtype", "float32").replace("float32", "float64")
     job = job_of(given | {"output": {"dtype": dtype}})
     ((names, recipe),) = job.recipes.items()
-    simulation = simulations.simulation(job.spec, names)
+    simulation = simulations.simulation(job.spec, names).under(job.recipes[names])
     return simulation, recipe, job.fields[names[0]], simulation.realizer(recipe).sampler
 
 
@@ -122,7 +123,9 @@ def test_a_realization_depends_on_its_number_alone(method, given):
 )
 def test_a_method_with_a_lattice_takes_observations(method):
     given = EXAMPLES[method.name][0]
-    data = {"file": {"x": [1], "y": [0], "value": [0.5]}}
+    data = {
+        "file": {axis: [int(axis == "x")] for axis in given["grid"]["shape"]} | {"value": [0.5]}
+    }
     plan = fieldmill.plan(given | {"fields": {"f": given["fields"]["f"] | {"observations": data}}})
     assert method.name in (plan.fields["f"].weights, plan.fields["f"].form)
     assert plan.realize(0)["f"][0, 1] == 0.5

@@ -99,6 +99,21 @@ def test_any_ordinary_model_has_its_variogram_at_every_lag(name, grid, length, t
     np.testing.assert_allclose(variogram(ours, origin), variogram(model, origin), 1e-2, 2e-13)
 
 
+@pytest.mark.parametrize(("space", "time"), [(300, 3), (3, 300), (30000, 30000)])
+@pytest.mark.parametrize("wraps", [False, True])
+def test_gneiting_has_its_variogram_at_long_lengths(space, time, wraps):
+    lengths = {"x": space, "y": 0.5 if wraps else space, "time": time}
+    grid = {"shape": {"x": 20, "y": 16, "time": 10}, "periodic": {"y": wraps}}
+    found, covariance = made(double({"model": "gneiting", "length": lengths}, grid))
+    assert found.increment_error <= 1e-2
+    t, y, x = np.ix_(*(lags := [np.arange(10), np.arange(8), np.arange(20)]))
+    psi = 1 + (t / time) ** 2
+    model = psi**-1.5 * np.exp(-np.hypot(x / space, y / lengths["y"]) / np.sqrt(psi))
+    ours = covariance(lags)
+    np.testing.assert_allclose(ours, model, rtol=0, atol=1e-3)
+    np.testing.assert_allclose(variogram(ours, (0, 0, 0)), variogram(model, (0, 0, 0)), 1e-2, 2e-13)
+
+
 def test_a_tighter_tolerance_is_met_by_two_scales():
     plan = fieldmill.plan(double(LONG, method={"tolerance": 1e-6}))
     assert plan.fields["f"].weights == "two-scale"
@@ -199,7 +214,7 @@ def test_tied_fields_drift_frozen(length, velocity):
         ("gaussian", 20, "xy"),
         ("exponential", 30, "xy"),
         ("exponential", 150, "xy"),
-        ("matern", 60, "x"),
+        ("exponential", 40, "x"),
     ],
 )
 def test_a_periodic_axis_sums_the_images(name, length, wraps):

@@ -9,7 +9,7 @@ import numpy as np
 from fieldmill_engine.covariance.profiles import Parts, Profile
 from fieldmill_engine.covariance.two_scale.split import Split
 from fieldmill_engine.domains.grid import Grid
-from fieldmill_engine.numerics import log_transform, wave_sums
+from fieldmill_engine.numerics import grading, log_transform, wave_sums
 from fieldmill_engine.numerics.arrays import Array, Shape, lattice_size
 
 # Beside one point of a lattice, as measured. They steer the choice, and no value depends on them
@@ -49,11 +49,13 @@ def cheapest(
             )
         )
         nodes, mixing = split.counts(grid), 0 if thin is None else _LAYER_COST * grid.shape[thin]
-        waves = _WAVE_COST * math.prod(nodes) + _PRODUCT_COST * wave_sums.products(
-            nodes, grid.shape
-        )
+        waves = cost_of_waves(nodes, grid.shape)
         choices.append(Choice(split, lattice, math.prod(lattice) * (1 + mixing) + waves))
     return min(choices, key=lambda choice: choice.cost)
+
+
+def cost_of_waves(nodes: Shape, shape: Shape) -> float:
+    return _WAVE_COST * math.prod(nodes) + _PRODUCT_COST * wave_sums.products(nodes, shape)
 
 
 def _guide(grid: Grid, profiles: Sequence[Profile]) -> Array:
@@ -92,12 +94,12 @@ def _splits(
     ripple = min((log_transform.RIPPLE * s[0] for p, s in pairs if p.kinked), default=0)
     band = math.inf if nugget else max(p.band(1e-3 * small) * s[-1] for p, s in pairs)
     growth = (0.75 if band < 100 * finest else 1.25) / (1 + detail / 2)
-    grading = finest, ripple + (1 + detail) * finest, growth, margin + 0.1 + 0.4 * detail
+    rule = finest, ripple + (1 + detail) * finest, growth, margin + 0.1 + 0.4 * detail
     for width in diameter * 2 ** np.arange(3, -16, -0.25):
         top = min((3.6 + 0.8 * detail) / width, band)
         # Between these, the lattice would wrap a kink round.
         if detail < 1.2 or 2 * width >= longest or top >= ripple:
-            numbers = (float(f"{value:.3g}") for value in (width, top, *grading))
+            numbers = map(grading.rounded, (width, top, *rule))
             yield Split(tuple(gram.ravel().tolist()), *numbers)
             if top * diameter > _MOST_NODES:
                 return

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from fieldmill_engine.covariance.profiles import Profile
 from fieldmill_engine.covariance.two_scale import window
 from fieldmill_engine.domains.grid import Grid
+from fieldmill_engine.numerics import grading
 from fieldmill_engine.numerics.arrays import Array, Shape, combine, norm, outer
 from fieldmill_engine.numerics.wave_sums import Waves
 
@@ -19,9 +19,8 @@ from fieldmill_engine.numerics.wave_sums import Waves
 class Split:
     """Distances and wavenumbers are scaled, in the metric whose matrix G is `gram`, row by row.
 
-    The nodes are those of the trapezoid rule in a variable that stretches the wavenumber. They lie
-    `finest` apart up to the `plateau`, then ever further by the factor e^`growth`, until their step
-    is that of a period which exceeds the grid by the share `margin` and by the window's reach.
+    The nodes are those of `grading.nodes`. Their widest step is that of a period which exceeds the
+    grid by the share `margin` and by the window's reach.
     """
 
     gram: tuple[float, ...]
@@ -80,7 +79,8 @@ class Split:
                 k = step * np.arange(self.top // step + 1)
                 dk = np.where(k > 0, step, step / 2)
             else:
-                k, dk = self._graded(2 * math.pi / (extent * (1 + self.margin) + 5 * self.width))
+                widest = 2 * math.pi / (extent * (1 + self.margin) + 5 * self.width)
+                k, dk = grading.nodes(self.finest, self.plateau, self.growth, widest, self.top)
             if axis == grid.ndim - 1 and not grid.complex:  # Each stands for its mirror image too.
                 dk = 2 * dk
             elif k[0]:
@@ -89,15 +89,3 @@ class Split:
                 k, dk = np.r_[k, -k[:0:-1]], np.r_[2 * dk[0], dk[1:], dk[:0:-1]]
             rules.append((k * scale, dk * scale))
         return upper / scales, rules
-
-    def _graded(self, widest: float) -> tuple[Array, Array]:
-        """The positive nodes, whose step is `widest` in the end."""
-        finest, rate = min(self.finest, widest), self.growth
-        middle = self.plateau / finest + math.log(4 * widest / finest) / rate
-        u = np.arange(middle + self.top / widest + 2) + 0.5
-        ahead, behind = rate * (u - middle), -rate * (u + middle)
-        ramps = (np.logaddexp(0, ahead) - np.logaddexp(0, behind)) / rate
-        k = finest * u + (widest - finest) * ramps
-        dk = finest + (widest - finest) * (special.expit(ahead) + special.expit(behind))
-        count = np.searchsorted(k - dk / 2, self.top)
-        return k[:count], dk[:count]

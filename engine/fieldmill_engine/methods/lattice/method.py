@@ -67,8 +67,8 @@ class LatticeMethod(Linear):
         )
 
     def certify(self, problem: Problem, recipe: Recipe) -> Certified:
-        problem.workspace.trying(recipe.lattice)
         if executor := problem.workspace.executor(len(problem.system.targets), recipe.lattice):
+            problem.workspace.trying(recipe.lattice)
             return slabs.certify(self.source(problem, recipe), executor)
         return super().certify(problem, recipe)
 
@@ -90,7 +90,6 @@ class LatticeMethod(Linear):
         return power / weights.total(power, recipe.lattice) if problem.standardized else power
 
     def convolution(self, problem: Problem, recipe: Recipe) -> tuple[Shape, Array]:
-        """A lattice, and weights on it, that have a real field's covariance at the grid's lags."""
         return recipe.lattice, self.mode_variances(problem, recipe)
 
     def covariances(self, problem: Problem, recipe: Recipe) -> Covariances:

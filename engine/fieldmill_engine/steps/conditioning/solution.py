@@ -13,10 +13,10 @@ from scipy import special
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.methods import registry
 from fieldmill_engine.methods.base import (
+    Linear,
     Problem,
     Recipe,
 )
-from fieldmill_engine.methods.lattice.method import LatticeMethod
 from fieldmill_engine.numerics import memory_budget, threads
 from fieldmill_engine.numerics.arrays import (
     Array,
@@ -34,7 +34,7 @@ class Solution:
         from fieldmill_engine.steps.conditioning.kriging import Kriging  # It needs Numba.
 
         method, target, options = registry.method_of(recipe), problem.target, problem.options
-        assert isinstance(method, LatticeMethod)
+        assert isinstance(method, Linear)
         self._target, self._data, self._mean = target, data, None
         self._weights = partial(method.convolution, problem, recipe)
         grid, dtype = target.grid, options.dtype
