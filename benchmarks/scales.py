@@ -99,7 +99,8 @@ def main(share, words):
         if plan.increment_error > 1e-2:
             faults.append(label)
         print(
-            f"{label:56} {found.form or found.weights:10} {'×'.join(map(str, plan.lattice.values())):14} "
+            f"{label:56} {found.form or found.weights:10} "
+            f"{'×'.join(map(str, plan.lattice.values())):14} "
             f"errors {plan.covariance_error:.0e} {plan.increment_error:.0e}  "
             f"plan {seconds[label]:5.2f} s  cost {costs[label]:6.1f}",
             flush=True,

@@ -13,7 +13,7 @@ from fieldmill_engine.covariance.target import Multivariate
 from fieldmill_engine.covariance.translation import Translation
 from fieldmill_engine.errors import ModelError, Refusal
 from fieldmill_engine.features import Feature
-from fieldmill_engine.methods import certificate, registry
+from fieldmill_engine.methods import certificate, registry, search
 from fieldmill_engine.methods.base import (
     Certified,
     Options,
@@ -23,7 +23,7 @@ from fieldmill_engine.methods.base import (
     Sampler,
     Workspace,
 )
-from fieldmill_engine.methods.search import Search, shortfall
+from fieldmill_engine.methods.search import Search
 from fieldmill_engine.numerics import memory_budget, streams
 from fieldmill_engine.numerics.arrays import Array, Box, Shape, block_shape, boxes, whole
 from fieldmill_engine.numerics.memory_budget import Footprint
@@ -85,16 +85,11 @@ class Simulation:
         """Certify a store's own `recipe`, or else the cheapest that meets the options."""
         tables, cautions = memory_budget.so_far(), self._check()
         if recipe:
-            chosen = self.periodized if recipe.images else self
-            found = chosen.search(workspace).certify(recipe)
+            found = (self.periodized if recipe.images else self).search(workspace).certify(recipe)
         else:
-            chosen, found = self._cheapest(workspace)
-        search, steps = chosen.search(workspace), [s for each in self.chains for s in each.steps]
-        shared: dict[str, float] = {}
-        for step in steps:
-            found, more = step.certify(search.problem, found, None if recipe else search.tightened)
-            shared |= more
-        found = replace(found, recipe=replace(found.recipe, images=chosen.images or None))
+            found = search.cheapest(self._readings(workspace), label(self.names))
+        chosen = self.periodized if found.recipe.images else self
+        found, shared = self._with_steps(chosen.search(workspace), found, not recipe)
         method = registry.method_of(found.recipe)
         if self.translation:
             shared["gaussian_error"] = method.certify(chosen.problem, found.recipe).error
@@ -108,56 +103,45 @@ class Simulation:
             for target, chain in zip(chosen.system.targets, self.chains, strict=True)
         ]
         cautions += rounding.cautions(self.chains, facts, self.options)
-        if self.options.tolerance and (
-            caution := increments_caution(
+        if self.options.tolerance:
+            cautions += increments_cautions(
                 self.names, found.increment_error, self.options, bool(recipe)
             )
-        ):
-            cautions.append(caution)
         tables = memory_budget.so_far() if method.tabulates else tables
         made = footprint(chosen.prepared(found.recipe), found.recipe, self.system.mirrored, tables)
         return Outcome(found, facts, made, cautions)
 
     def search(self, workspace: Workspace) -> Search:
         needs = frozenset[Feature]().union(*(s.needs for each in self.chains for s in each.steps))
-        return Search(replace(self.problem, workspace=workspace), needs, self.translation)
+        settle = self._settled if any(chain.conditioning for chain in self.chains) else None
+        problem = replace(self.problem, workspace=workspace)
+        return Search(problem, needs, self.translation, self.images or None, settle)
 
-    def _cheapest(self, workspace: Workspace) -> tuple["Simulation", Certified]:
-        tolerance, tried = self.options.aim, list[tuple[Simulation, Certified]]()
-        if self.translation:
-            self.search(workspace).require_room(self.system.grid.shape)
-            self._require_reachable(self.translation)
-        for each in self._readings():
-            tried.append((each, found := each.search(workspace).cheapest()))
-            if (
-                found.excess(tolerance) <= 1
-                or not self.options.tolerance
-                or found.obstacle == "memory"
-            ):
-                del tried[:-1]
-                break
-        chosen, found = min(tried, key=lambda each: shortfall(each[1], tolerance))
-        search = chosen.search(workspace)
-        if (
-            self.options.tolerance
-            and found.excess(tolerance) > 1
-            and found.obstacle != "memory"
-            and search.is_brief
-        ):
-            found = min(
-                found, search.cheapest(thorough=True), key=partial(shortfall, tolerance=tolerance)
-            )
-        search.require(found, label(self.names))
-        return chosen, found
+    def _with_steps(
+        self, own: Search, found: Certified, may_tighten: bool
+    ) -> tuple[Certified, dict[str, float]]:
+        shared: dict[str, float] = {}
+        for step in (step for chain in self.chains for step in chain.steps):
+            found, more = step.certify(own.problem, found, own.tightened if may_tighten else None)
+            shared |= more
+        return found, shared
 
-    def _readings(self) -> Iterator["Simulation"]:
+    def _settled(self, own: Search, found: Certified) -> Certified:
+        return self._with_steps(own, found, True)[0]
+
+    def _readings(self, workspace: Workspace) -> Iterator[Search]:
         """The covariance across a periodic axis: the shorter way round, or else every way."""
-        yield self
-        if any(self.system.domain.periodic):
-            with suppress(ModelError):
-                periodized = self.periodized
-                if self._distance(periodized.system) > ROUNDING:
-                    yield periodized
+        plain = self.search(workspace)
+        if self.translation:
+            plain.require_room(self.system.grid.shape)
+            self._require_reachable(self.translation)
+        yield plain
+        with suppress(ModelError):
+            if (
+                any(self.system.domain.periodic)
+                and self._distance(self.periodized.system) > ROUNDING
+            ):
+                yield self.periodized.search(workspace)
 
     def _distance(self, other: Multivariate) -> float:
         """The largest gap between each field's own covariance and that in another system."""
@@ -260,10 +244,12 @@ def label(names: Sequence[str]) -> str:
     return ", ".join(f"fields.{name}" for name in names)
 
 
-def increments_caution(names: Sequence[str], error: float, options: Options, stored: bool) -> str:
+def increments_cautions(
+    names: Sequence[str], error: float, options: Options, stored: bool
+) -> list[str]:
     """What to say of increments that miss the tolerance, in a recipe that is used all the same."""
     if error <= (allowed := certificate.INCREMENT_ALLOWANCE * options.aim):
-        return ""
+        return []
     cause = "No recipe comes nearer for this model on this grid."
     if not options.tolerance:
         cause = 'Set method.weights = "auto", or a method.tolerance, to have it enforced.'
@@ -272,10 +258,10 @@ def increments_caution(names: Sequence[str], error: float, options: Options, sto
             "The store keeps the recipe that it was begun with. To build it with the best one, run "
             "its config with --overwrite (overwrite=True), or into a new store."
         )
-    return (
+    return [
         f"{label(names)}: increment_error is {error:.3g}, above {allowed:g}, so the variance of "
         f"some differences between values is off by that share. {cause}"
-    )
+    ]
 
 
 def _deliver(make: Callable[[Box], Array], chain: Chain, batch: Batch, rows: Box) -> Array:

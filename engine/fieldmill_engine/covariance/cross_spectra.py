@@ -173,7 +173,9 @@ def with_tables(
 
 
 @dataclass(frozen=True, kw_only=True)
-class _MatrixEntry(Spectral):
+class _MatrixEntry(Spectral, listed=False):
+    name = "cross_spectrum"
+
     matrix: Matrix
     pair: Pair
     mirrored = False

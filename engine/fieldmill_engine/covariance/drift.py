@@ -1,7 +1,7 @@
 """A pattern that drifts without changing, seen at one instant."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -65,8 +65,10 @@ def counterparts(system: Multivariate, rest: Multivariate) -> dict[int, Entry]:
     return {id(system.entries[pair]): entry for pair, entry in rest.entries.items()}
 
 
-def set_moving(waves: Waves, system: Multivariate, parts: Shape | None) -> Waves:
-    """The waves of the grid at rest, on the grid in space and time."""
+def set_moving(
+    waves: Waves, system: Multivariate, parts: Shape | None, frequencies: Sequence[float] = (0.0,)
+) -> Waves:
+    """The waves of the grid at rest, at each of the `frequencies` in the moving frame."""
     scales, shear = (
         np.array(parts[1:] if parts else [1] * len(waves.nodes)),
         np.eye(system.grid.ndim),
@@ -74,4 +76,4 @@ def set_moving(waves: Waves, system: Multivariate, parts: Shape | None) -> Waves
     shear[1:, 1:] = scales[:, None] * waves.shear / scales
     shear[0, 1:] = -cells_per_step(system) @ shear[1:, 1:]
     nodes = (q * scale for q, scale in zip(waves.nodes, scales, strict=True))
-    return Waves((np.zeros(1), *nodes), shear, not system.grid.complex)
+    return Waves((np.array(frequencies), *nodes), shear, not system.grid.complex)

@@ -7,8 +7,9 @@ covariance's samples to the weights.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Self
 
 import numpy as np
@@ -41,22 +42,23 @@ class Grading:
     margin: float
 
     @classmethod
-    def of(cls, system: Multivariate, detail: float) -> Self:
-        """Each `detail` from 0 gains about a digit."""
+    def of(
+        cls, system: Multivariate, detail: float, in_time: Callable[[Array], Array] | None = None
+    ) -> Self:
+        """Each `detail` from 0 gains about a digit. Correlations `in_time` give that axis alone."""
         grid, lags, finest, top = system.grid, np.r_[0, np.geomspace(1, 1e12, 289)], [], []
+        rays: list[Callable[[Array], Array]] = (
+            [in_time] if in_time else [partial(_along, system, axis) for axis in range(grid.ndim)]
+        )
         shift = float(np.max(np.divide(system.reach or 0, grid.shape)))
         rule = 1 + detail, 0.75 / (1 + detail / 2), shift + 0.3 + 0.5 * detail
-        for axis, n in enumerate(grid.shape):
-            reach = lags[
-                np.flatnonzero(np.abs(_along(system, axis, lags)).max(axis=0) > 1e-4 * 0.1**detail)[
-                    -1
-                ]
-            ]
+        for along, n in zip(rays, grid.shape, strict=False):
+            reach = lags[np.flatnonzero(np.abs(along(lags)).max(axis=0) > 1e-4 * 0.1**detail)[-1]]
             finest.append(2 * math.pi / (2.2 * reach + n))
             # Beyond a smooth model's band, there is only rounding to be had.
             line = Graded(Grid(("x",), (n,), (1.0,), (False,)), cls((finest[-1],), (4,), *rule))
             at, matrix = line.matrix(0, mirrored=True)
-            power = (_along(system, axis, at) @ matrix.T).max(axis=0)
+            power = (along(at) @ matrix.T).max(axis=0)
             top.append(2 * line.waves.nodes[0][power > _NOISE].max())
         steps, ends = (tuple(map(grading.rounded, each)) for each in (finest, top))
         return cls(steps, ends, *map(grading.rounded, rule))
@@ -82,6 +84,10 @@ class Graded:
     def samples(self, mirrored: bool) -> Shape:
         """How many lags of each axis the covariance is needed at."""
         return tuple(len(self._lags(axis)) * (2 - mirrored) for axis in range(self.grid.ndim))
+
+    def shares(self, axis: int) -> Array:
+        """The share of the whole band that each node of an axis stands for."""
+        return self._rules[axis][1]
 
     def weights(self, entry: Entry) -> Array:
         lags, matrices = zip(

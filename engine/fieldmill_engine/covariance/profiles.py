@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -122,3 +123,12 @@ class Parts:
             below += own(np.zeros(1)).item()
         nugget = np.diff(function(np.array([below, below + self.nugget]))).item()
         return Parts(tuple(terms), nugget, self.shift)
+
+
+class Sections(NamedTuple):
+    """A covariance in space and time that is radial in space at every time lag, as it drifts."""
+
+    metric: Array
+    """From a spatial lag in steps to the scaled lag."""
+    covariance: Callable[[Array, Array], Array]
+    """From time lags in steps, and scaled distances, which broadcast together."""

@@ -82,6 +82,8 @@ class Budget:
     """On the trials that fail. What symmetry saves is not counted."""
     trimming: float = 2**25
     """On shortening a lattice that works."""
+    judged_later: bool = False
+    """If so, that is done even where its increments fail, for they are not those that count."""
 
 
 @dataclass(frozen=True)

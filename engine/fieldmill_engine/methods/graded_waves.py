@@ -7,12 +7,14 @@ scales cannot split, such as Gneiting's. Without an FFT, it costs some tens of p
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from fieldmill_engine.covariance.graded import Graded, Grading
 from fieldmill_engine.covariance.tabulation import LatticeCovariance
+from fieldmill_engine.covariance.target import Multivariate
 from fieldmill_engine.covariance.two_scale import choice
 from fieldmill_engine.domains.grid import as_grid
 from fieldmill_engine.errors import ModelError
@@ -60,32 +62,43 @@ class GradedWaves(Linear):
     def is_fallback(self, problem: Problem) -> bool:
         return True
 
-    def search(self, problem: Problem, tolerance: float, insist: bool) -> Certified:
-        system, grid = problem.system, problem.system.grid
+    def recipe(self, system: Multivariate, detail: float) -> tuple[Recipe, float]:
+        """With its cost."""
+        grid, rule = system.grid, Graded(system.grid, Grading.of(system, detail))
+        recipe = Recipe("waves", grid.shape, form=self.name, grading=rule.rule)
+        samples, nodes = math.prod(rule.samples(system.mirrored)), rule.waves.shape
+        fits = samples <= _MOST_SAMPLES and math.prod(nodes) <= _MOST_WAVES
+        return recipe, choice.cost_of_waves(nodes, grid.shape) if fits else math.inf
 
-        def at(detail: float) -> tuple[Recipe, float]:
-            recipe = Recipe("waves", grid.shape, form=self.name, grading=Grading.of(system, detail))
-            rule = _rule(problem, recipe)
-            large = (
-                math.prod(rule.samples(system.mirrored)) > _MOST_SAMPLES
-                or math.prod(rule.waves.shape) > _MOST_WAVES
+    def waves(self, problem: Problem, recipe: Recipe) -> Sequence[LongWaves]:
+        """Independent sets, whose sum is the field."""
+        assert recipe.grading
+        rule = Graded(problem.system.grid, recipe.grading)
+        with threads.one_blas_thread():
+            factor = weights.factorize(
+                problem.system, rule.waves.shape, lambda e, _: rule.weights(e)
             )
-            return recipe, math.inf if large else choice.cost_of_waves(rule.waves.shape, grid.shape)
+        for j in problem.standardized:
+            size = math.sqrt(weights.product(factor, j, j, j + 1).real.sum())
+            for k in range(j + 1):
+                factor[j, k] /= size
+        return [LongWaves(rule.waves, factor)]
 
-        recipe, cost = at(two_scale.first_detail(tolerance))
-        if cost > two_scale.dearest(grid):
+    def search(self, problem: Problem, tolerance: float, insist: bool) -> Certified:
+        recipe, cost = self.recipe(problem.system, two_scale.first_detail(tolerance))
+        if cost > two_scale.dearest(problem.system.grid):
             return Certified(recipe, math.inf, math.inf, "size")
-        return two_scale.refined(self, problem, tolerance, at)
+        return two_scale.refined(self, problem, tolerance, partial(self.recipe, problem.system))
 
     def sharpened(self, problem: Problem, found: Certified, aim: float) -> Certified:
         return found
 
     def covariances(self, problem: Problem, recipe: Recipe) -> Covariances:
         """Tabulated at once, since a sum over these waves costs as much for a few lags."""
-        system, long = problem.system, _waves(problem, recipe)
+        system, sets = problem.system, self.waves(problem, recipe)
         lags = [np.arange(0 if system.mirrored else 1 - n, n) for n in system.grid.shape]
-        for pair in long.factor:
-            values = long.covariance(pair)(lags)
+        for pair in sets[0].factor:
+            values = np.asarray(sum(each.covariance(pair)(lags) for each in sets))
             values = values if system.mirrored else np.fft.ifftshift(values)
             lattice = tuple(2 * n - 1 for n in system.grid.shape)
             yield pair, LatticeCovariance(lattice, values, system.mirrored)
@@ -98,30 +111,16 @@ class GradedWaves(Linear):
 
     def sampler(self, problem: Problem, recipe: Recipe, streams: Sequence[Array]) -> Sampler:
         shape, options = problem.system.grid.shape, problem.options
-        waves = _waves(problem, recipe).on(whole(shape), streams, options)
-        return WithWaves(_Zeros(shape, options.dtype, len(streams)), waves)
+        made: Sampler = _Zeros(shape, options.dtype, len(streams))
+        for number, each in enumerate(self.waves(problem, recipe)):
+            made = WithWaves(made, each.on(whole(shape), streams, options, number))
+        return made
 
     def describe(self, recipe: Recipe, lattice: str) -> str:
         return "fixed waves, graded toward the long scales"
 
     def advice(self, problem: Problem) -> str:
         return "That is as near as graded waves come to this model. Shorten `length`, or"
-
-
-def _rule(problem: Problem, recipe: Recipe) -> Graded:
-    assert recipe.grading
-    return Graded(problem.system.grid, recipe.grading)
-
-
-def _waves(problem: Problem, recipe: Recipe) -> LongWaves:
-    rule = _rule(problem, recipe)
-    with threads.one_blas_thread():
-        factor = weights.factorize(problem.system, rule.waves.shape, lambda e, _: rule.weights(e))
-    for j in problem.standardized:
-        size = math.sqrt(weights.product(factor, j, j, j + 1).real.sum())
-        for k in range(j + 1):
-            factor[j, k] /= size
-    return LongWaves(rule.waves, factor)
 
 
 @dataclass(frozen=True)

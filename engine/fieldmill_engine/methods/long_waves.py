@@ -44,8 +44,8 @@ class LongWaves:
         """With that of an independent part `beside` them."""
         return partial(_covariance, self.waves, self.power(*pair), beside)
 
-    def on(self, box: Box, keys: Sequence[Array], options: Options) -> "Adder":
-        return Adder(self, box, keys, options)
+    def on(self, box: Box, keys: Sequence[Array], options: Options, stream: int = 0) -> "Adder":
+        return Adder(self, box, [streams.further(key, stream) for key in keys], options)
 
 
 def _covariance(
@@ -63,7 +63,7 @@ class Adder:
         self._noise = Noise(long.waves.shape, None, np.dtype(complex), options.fixed)
         self._sum, self._streams = (
             WaveSum(long.waves, box, np.dtype(complex)),
-            [streams.further(key, 0) for key in keys],
+            keys,
         )
         gain = math.sqrt(
             1 + long.waves.real

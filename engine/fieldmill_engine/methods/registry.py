@@ -9,6 +9,7 @@ from fieldmill_engine.methods.graded_waves import GradedWaves
 from fieldmill_engine.methods.layers import Layers
 from fieldmill_engine.methods.moving_modes import MovingModes
 from fieldmill_engine.methods.random_waves import RandomWaves
+from fieldmill_engine.methods.sections import GradedInTime
 from fieldmill_engine.methods.spectral_representation import SampledSpectrum
 from fieldmill_engine.methods.stations import Stations
 from fieldmill_engine.methods.two_scale import TwoScale
@@ -22,6 +23,7 @@ METHODS: list[Method] = [
     CirculantEmbedding(),
     Layers(),
     TwoScale(),
+    GradedInTime(),
     GradedWaves(),
     RandomWaves(),
 ]

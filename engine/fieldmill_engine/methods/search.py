@@ -1,7 +1,8 @@
 """Finding the cheapest recipe that meets a tolerance, or saying why there is none."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -38,6 +39,10 @@ class Search:
     problem: Problem
     needs: frozenset[Feature] = frozenset()
     laws: Translation | None = None
+    images: bool | None = None
+    """Whether the problem's system has been summed over periodic images, which recipes record."""
+    settle: Callable[["Search", Certified], Certified] | None = None
+    """Where a step may need a tighter recipe, the one that it would end with."""
 
     def certify(self, recipe: Recipe) -> Certified:
         if self.laws:
@@ -50,21 +55,29 @@ class Search:
         Each method in turn looks at the covariance alone, and is pressed further if the increments
         then fail. Unless the search is `thorough`, it leaves what would be dear to a fallback.
         """
-        tolerance, tried = self.problem.options.aim, list[Certified]()
+        tried = []
         for method in self._methods:
             if thorough and method.is_fallback(self.problem):
                 break
             try:
                 for found in self._attempts(method, self.is_brief and not thorough):
-                    settled = found.excess(tolerance) <= 1 or not self.problem.options.tolerance
-                    # The machine may make a plan fail, but never choose.
-                    if settled or found.obstacle == "memory":
+                    if self.is_final(found):
                         return found
                     tried.append(found)
             except ModelError:
                 if method is self._methods[-1] and not (tried and method.is_fallback(self.problem)):
                     raise
-        return min(tried, key=lambda found: shortfall(found, tolerance))
+        return min(tried, key=self.shortfall)
+
+    def is_final(self, found: Certified) -> bool:
+        """The machine's memory may make a plan fail, but never makes it choose."""
+        options = self.problem.options
+        return found.excess(options.aim) <= 1 or not options.tolerance or found.obstacle == "memory"
+
+    def shortfall(self, found: Certified) -> tuple[float, float]:
+        """To rank recipes: first by their covariance, unless that is within the tolerance."""
+        tolerance = self.problem.options.aim
+        return max(found.error, tolerance), found.excess(tolerance)
 
     @property
     def is_brief(self) -> bool:
@@ -80,15 +93,17 @@ class Search:
     def _attempts(self, method: Method, brief: bool) -> Iterator[Certified]:
         system, tolerance = self.problem.system, self.problem.options.aim
         brief = brief and self.problem.options.weights == "auto"
-        if (
-            brief
-            and system.tabulated
-            and not (method.is_fallback(self.problem) or self._suits(method))
-        ):
+        may_tabulate = not (brief and system.tabulated) or method.is_fallback(self.problem)
+        if not (may_tabulate or self._suits(method)):
             return
-        yield (
-            found := self._first(method, _first_budget(system) if brief else _whole_budget(system))
-        )
+        budget = _first_budget(system) if brief else _whole_budget(system)
+        budget.judged_later = bool(self.laws or self.settle)
+        yield (found := self._first(method, budget))
+        if self.settle and found.error <= tolerance and not method.is_fallback(self.problem):
+            with suppress(Refusal):
+                yield self.settle(
+                    replace(self, problem=replace(self.problem, budget=budget)), found
+                )
         # A special method has further means, which are used where no other would do better.
         left = found.obstacle == "size" or method is self._methods[-1]
         if found.error > tolerance and not (method.special and left):
@@ -170,6 +185,7 @@ class Search:
         return replace(self.problem, standardized=())
 
     def _delivered(self, found: Certified) -> Certified:
+        found = replace(found, recipe=replace(found.recipe, images=self.images))
         if not (laws := self.laws) or math.isinf(found.error):
             return found
         method = registry.method_of(found.recipe)
@@ -213,9 +229,19 @@ _STOPS = {
 }
 
 
-def shortfall(found: Certified, tolerance: float) -> tuple[float, float]:
-    """To rank recipes: first by their covariance, unless that is within the tolerance."""
-    return max(found.error, tolerance), found.excess(tolerance)
+def cheapest(readings: Iterable[Search], label: str) -> Certified:
+    """By the first reading of the covariance that can be met. `label` names the fields."""
+    tried = []
+    for search in readings:
+        if search.is_final(found := search.cheapest()):
+            search.require(found, label)
+            return found
+        tried.append((search, found))
+    search, found = min(tried, key=lambda each: each[0].shortfall(each[1]))
+    if search.is_brief:
+        found = min(found, search.cheapest(thorough=True), key=search.shortfall)
+    search.require(found, label)
+    return found
 
 
 def _first_budget(system: Multivariate) -> Budget:

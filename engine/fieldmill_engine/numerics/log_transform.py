@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy import special
 
-from fieldmill_engine.numerics import bessel
+from fieldmill_engine.numerics import bessel, threads
 from fieldmill_engine.numerics.arrays import Array
 
 RIPPLE = 60
@@ -22,6 +22,7 @@ _TAPER, _TAPER_WIDTH = 40, 12
 _TRUSTED = 1e-9  # Of the variance, in one e-fold. Rounding shows a few digits below that.
 
 
+@threads.one_blas_thread()
 def spectrum(correlation: bessel.Radial, ndim: int) -> bessel.Radial:
     """Beyond the wavenumbers at which rounding lets it be computed, it goes on as a power law."""
     from scipy.interpolate import CubicSpline  # Slow to import, and seldom needed.

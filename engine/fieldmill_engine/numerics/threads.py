@@ -34,31 +34,43 @@ def using(count: int) -> Iterator[None]:
 
 
 _blas_lock = threading.Lock()
-_blas_users: list[Any] = []
+_blas_users: list[list[int]] = []
+"""For each thread that is inside, the settings from before the first came."""
 
 
 @cache
-def _blas() -> Any:
+def _blas() -> list[Any]:
     from scipy import linalg  # noqa: F401  It brings a BLAS of its own, which must be found too.
 
-    return ThreadpoolController().select(user_api="blas")
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _set_blas(counts: Sequence[int]) -> None:
+    """threadpoolctl 3.8 lets one thread alone set OpenBLAS, until that is cleared."""
+    for library, count in zip(_blas(), counts, strict=True):
+        release = getattr(library, "clear_controlling_thread", lambda force: None)
+        release(force=True)
+        library.set_num_threads(count)
+        release(force=True)
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """The rounding of BLAS and LAPACK changes with their number of threads, and so would fields.
 
-    The setting is the whole process's, so it is put back only when the last thread leaves.
+    The setting may be the whole process's, so it is put back only when the last thread leaves.
     """
     with _blas_lock:
-        _blas_users.append(_blas_users[0] if _blas_users else _blas().limit(limits=1))
+        before = _blas_users[0] if _blas_users else [each.num_threads for each in _blas()]
+        _blas_users.append(before)
+        _set_blas([1] * len(before))
     try:
         yield
     finally:
         with _blas_lock:
-            limit = _blas_users.pop()
+            _blas_users.pop()
             if not _blas_users:
-                limit.restore_original_limits()
+                _set_blas(before)
 
 
 def each(step: Callable[[Item], None], items: Sequence[Item]) -> None:

@@ -87,6 +87,7 @@ class WaveSum:
             pieces = list(boxes(whole(self._shape[:1]), [step]))
             threads.each(partial(self._finish, self._along(0, values), out), pieces)
 
+    @threads.one_blas_thread()  # Some libraries have a setting for each thread.
     def _finish(self, values: Array, out: Array, rows: Box) -> None:
         values = values[rows]
         for axis in range(1, len(self._shape) - 1):

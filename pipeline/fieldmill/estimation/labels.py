@@ -35,6 +35,10 @@ def field_labels(spec: Spec, certificates: Mapping[str, dict[str, Any]]) -> dict
     labels = {}
     for name, found in certificates.items():
         attrs = found | {"lattice": list(found["lattice"].values())}
+        # NetCDF has no nested attributes, and no booleans.
+        attrs |= {
+            key: json.dumps(each) for key, each in attrs.items() if isinstance(each, dict | bool)
+        }
         attrs |= _units(spec.fields[name].units) | located(spec)
         # These two let `statistics` treat the variable as `run` does, without its Dataset.
         attrs["model_mean"] = "varies" if (mean := known_mean(spec, name)) is None else mean

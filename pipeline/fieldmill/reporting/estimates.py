@@ -45,7 +45,10 @@ def gather(subject: Subject, arrays: Mapping[str, Any]) -> Estimates:
     spec, geometry = subject.job.spec, certified.geometry_of(subject.job.spec)
     under = {name: Underlying(subject, name, geometry) for name in arrays}
     found = Estimates(geometry, gaussian=_shown_as_gaussian(subject, under))
-    models = {name: None if each.blind else each.model_values() for name, each in under.items()}
+    models = {
+        name: None if each.blind or each.chain.anchored else each.model_values()
+        for name, each in under.items()
+    }
     centres = {name: _centre(subject, name, geometry, models[name]) for name in arrays}
     products = {pair: _products(geometry) for pair in _pairs(subject)}
     spectra = {name: _spectra(subject, geometry) for name in arrays}
@@ -73,12 +76,14 @@ def gather(subject: Subject, arrays: Mapping[str, Any]) -> Estimates:
     for (a, b), members in products.items():
         known = targets.model(a, b), targets.certified(a, b)
         made = {axes: each.curve(*known) for axes, each in members.items()}
-        found.covariances[a, b] = {axes[0]: each for axes, each in made.items() if len(axes) == 1}
-        for axes in (axes for axes in made if len(axes) == 2):
-            found.planes[a, b] = (axes[0], axes[1]), made[axes]
         if a == b:
             found.spectra[a] = {axis: each.curve(*known) for axis, each in spectra[a].items()}
             found.histograms[a] = curves.histogram(np.concatenate(rows[a]), models[a])
+        if under[a].chain.anchored or under[b].chain.anchored:  # It has no covariance by lag.
+            continue
+        found.covariances[a, b] = {axes[0]: each for axes, each in made.items() if len(axes) == 1}
+        for axes in (axes for axes in made if len(axes) == 2):
+            found.planes[a, b] = (axes[0], axes[1]), made[axes]
     return found
 
 
@@ -94,7 +99,7 @@ class _Targets:
         if self._subject.unknown or any(unstated):
             return None
         names = covariances.group_of(spec, a)
-        simulation = simulations.simulation(spec, names)
+        simulation = simulations.simulation(spec, names).under(self._subject.job.recipes[names])
         system = simulation.problem.system if a in gaussian else simulation.system
         j, k = names.index(a), names.index(b) if b in names else -1
         if (k, j) in system.entries and j != k:
@@ -105,7 +110,7 @@ class _Targets:
     def certified(self, a: str, b: str) -> Array | None:
         law, under = self._laws[a], self._under[a]
         as_made = a in self._found.gaussian or not (under.chain.law or under.obstacle)
-        if a != b or law.covariance is None or law.error or not as_made:
+        if a != b or law.covariance is None or law.error or law.anchored or not as_made:
             return None
         return law.covariance * under.deviation**2
 
@@ -120,7 +125,7 @@ def _shown_as_gaussian(subject: Subject, under: Mapping[str, Underlying]) -> set
     shown = set()
     for names in covariances.groups(subject.job.spec):
         stated = all(_is_stated(subject, name) for name in names)
-        if not stated and not any(under[name].obstacle for name in names):
+        if not stated and not any(under[n].obstacle or under[n].chain.anchored for n in names):
             shown |= set(names)
     return shown
 

@@ -126,7 +126,7 @@ def _checks(judged: Verdict) -> str:
 
 def _certificate(records: dict[str, dict[str, Any]]) -> str:
     def shown(value: Any) -> str:
-        if isinstance(value, dict):
+        if isinstance(value, dict) and all(isinstance(each, int) for each in value.values()):
             return by_axis(value)
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 

@@ -106,7 +106,7 @@ def _compared(claimed: Subject, gathered: Estimates, name: str) -> Iterator[Exhi
     yield Exhibit((name,), "histogram", figure, f"The distribution of the values. {basis}")
 
     units, shown = _units(spec, gathered, name), _shown(claimed, gathered, name)
-    squared, curves = labels.product_units(units, units), gathered.covariances[name, name]
+    squared, curves = labels.product_units(units, units), gathered.covariances.get((name, name), {})
     if any(curve.target is None for curve in curves.values()):
         why = claimed.unknown or "the model describes the field before its transform"
         basis += f" There is no target: {why}."

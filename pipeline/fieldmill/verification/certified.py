@@ -18,7 +18,7 @@ from fieldmill_engine.covariance.target import Entry, Multivariate, Target
 from fieldmill_engine.methods import registry
 from fieldmill_engine.methods.base import Linear, Problem, Recipe, Workspace
 from fieldmill_engine.numerics.arrays import Array, signed_modes
-from fieldmill_engine.simulation import Simulation, increments_caution
+from fieldmill_engine.simulation import Simulation, increments_cautions
 
 _MOST_LAGS = 2**21
 _MOST_POINTS = 256
@@ -90,7 +90,7 @@ def _increment_error(subject: Subject, simulation: Simulation, recipe: Recipe) -
     names, error = simulation.names, subject.job.fields[simulation.names[0]].increment_error
     if error is None and len(names) * math.prod(recipe.lattice) <= _LARGEST_LATTICE:
         error = simulation.search(Workspace()).certify(recipe).increment_error
-    if caution := error and increments_caution(names, error, simulation.options, stored=True):
+    for caution in increments_cautions(names, error or 0, simulation.options, stored=True):
         warnings.warn(caution, Caution, stacklevel=2)
     return error
 

@@ -63,7 +63,18 @@ EXAMPLES = {
         config(grid=LINE, method={"weights": "two-scale"}) | LONG_PAIR,
     ],
     "layers": [config({"model": "matern", "length": 40}, grid=THIN)],
-    "graded": [config({"model": "gneiting", "length": {"x": 2, "time": 300}}, grid=MOVIE)],
+    "graded": [
+        config(
+            {"model": "gneiting", "length": {"x": 0.3, "time": 300}},
+            grid={"shape": {"x": 3, "time": 4}, "periodic": {"x": True}},
+        )
+    ],
+    "sections": [
+        config(
+            {"model": "gaussian", "length": 40, "decay": 0.2, "velocity": {"x": 1}},
+            grid={"shape": {"x": 4, "time": 3}},
+        )
+    ],
     "waves": [config(TURNED, grid=SMALL, method={"weights": "waves", "waves": 32})],
     "evolving": [
         config(DRIFT, grid=MOVIE),

@@ -114,6 +114,22 @@ def test_gneiting_has_its_variogram_at_long_lengths(space, time, wraps):
     np.testing.assert_allclose(variogram(ours, (0, 0, 0)), variogram(model, (0, 0, 0)), 1e-2, 2e-13)
 
 
+def test_a_turned_gneiting_model_and_a_fading_drift_have_their_variograms():
+    grid = {"shape": {"x": 20, "y": 16, "time": 10}}
+    t, y, x = np.ix_(*(lags := [np.arange(10), np.arange(-15, 16), np.arange(-19, 20)]))
+    psi, h = 1 + (t / 50) ** 2, reference.scaled_distance(x, y, 2000, 100, 30)
+    lengths = {"x": 2000, "y": 100, "time": 50}
+    drifting = reference.matern(np.hypot(x - 0.7 * t, y) / 100, 1.5) * np.exp(-t / 50)
+    for field, model in (
+        ({"model": "gneiting", "length": lengths, "angle": 30}, psi**-1.5 * np.exp(-h / psi**0.5)),
+        ({"model": "matern", "length": 100, "decay": 50, "velocity": {"x": 0.7}}, drifting),
+    ):
+        found, covariance = made(double(field, grid))
+        assert found.form == "sections"
+        ours, wanted = (variogram(each, (0, 15, 19)) for each in (covariance(lags), model))
+        np.testing.assert_allclose(ours, wanted, 1e-2, 2e-13)
+
+
 def test_a_tighter_tolerance_is_met_by_two_scales():
     plan = fieldmill.plan(double(LONG, method={"tolerance": 1e-6}))
     assert plan.fields["f"].weights == "two-scale"

@@ -1,6 +1,8 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from fieldmill_engine.numerics import threads
 
@@ -30,3 +32,18 @@ def test_an_error_in_another_thread_reaches_the_caller():
 
     with threads.using(2), pytest.raises(MemoryError):
         threads.each(step, range(100))
+
+
+def test_blas_has_one_thread_in_any_thread_and_gets_its_setting_back():
+    def counts():
+        return [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
+
+    def inside():
+        with threads.one_blas_thread():
+            return set(counts())
+
+    inside()  # It loads SciPy's library.
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as pool:
+        before = counts()
+        assert pool.submit(inside).result() == inside() == {1}
+        assert counts() == before

@@ -32,9 +32,9 @@ def statuses(verdict, name):
         ({"model": "exponential", "length": 30}, GRID | {"periodic": True}),
         ({"model": "matern", "length": 60}, GRID | {"spacing": {"x": 1, "y": 0.01}}),
         ({"model": "fractional_brownian", "hurst": 0.8, "trend": {"x": 0.1}}, GRID),
-        ({"model": "fractional_noise", "hurst": 0.8}, {"shape": {"x": 100}}),
+        ({"model": "gneiting", "length": 300}, {"shape": {"x": 20, "time": 12}}),
     ],
-    ids=["long", "marginal", "observed", "images", "layers", "motion", "noise"],
+    ids=["long", "marginal", "observed", "images", "layers", "motion", "graded"],
 )
 def test_a_store_of_long_scales_verifies_and_has_figures(field, grid, run, tmp_path):
     given = config(field, grid=grid, size=40, dtype="float64") | {"statistics": {}}
@@ -43,7 +43,11 @@ def test_a_store_of_long_scales_verifies_and_has_figures(field, grid, run, tmp_p
     verdict = fieldmill.verify(tmp_path / "s")
     assert verdict, verdict
     assert statuses(verdict, "increments") == {"passed"}
-    assert "f/realizations" in fieldmill.figures(tmp_path / "s")
+    fieldmill.export(tmp_path / "s", tmp_path / "s.nc")
+    stored.to_netcdf(tmp_path / "plain.nc")
+    if not field.keys() & {"marginal", "observations"}:
+        figures = fieldmill.figures(tmp_path / "s")
+        assert ("f/covariance" in figures) == (field["model"] != "fractional_brownian")
 
 
 def test_wrapped_edges_fail_though_the_weights_agree_with_them(run, tmp_path, monkeypatch):

@@ -11,7 +11,7 @@ from scipy import special
 
 from fieldmill_engine.covariance import images
 from fieldmill_engine.covariance.models.base import Model, degrees, parameter, positive
-from fieldmill_engine.covariance.profiles import Parts, Profile
+from fieldmill_engine.covariance.profiles import Parts, Profile, Sections
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics.arrays import Array, combine, outer
@@ -197,6 +197,21 @@ class Anisotropic(Model):
             return None
         return Parts(((profile, 1.0),)) if (profile := self._profile()) else None
 
+    @property
+    def sections(self) -> Sections | None:
+        space = self.domain.ndim - 1
+        if self.singular or self.spectral or self.domain.axes[0] != "time" or not space:
+            return None
+
+        def covariance(steps: Array, h: Array) -> Array:
+            tau = steps * self.domain.spacing[0]
+            lag = [*[np.zeros(1)] * (space - 1), h]
+            if self.decay:
+                return self.scaled_covariance(lag) * np.exp(-np.abs(tau) / self.decay)
+            return self.scaled_covariance([tau / self.length["time"], *lag])
+
+        return Sections(self._metric[-space:, 1:], covariance)
+
     def _profile(self) -> Profile | None:
         return None
 
@@ -255,6 +270,10 @@ class Ricker(Anisotropic):
             len(wavenumber) / 2
         )
         return wavenumber[-1] ** 2 / 2 * gaussian
+
+    @property
+    def sections(self) -> None:
+        return None
 
     def _profile(self) -> Profile:
         return Profile(self._metric, self.scaled_covariance, self.scaled_spectrum, radial=False)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal, Protocol
 import numpy as np
 
 from fieldmill_engine.covariance import folding
-from fieldmill_engine.covariance.profiles import Parts
+from fieldmill_engine.covariance.profiles import Parts, Sections
 from fieldmill_engine.domains.base import Domain
 from fieldmill_engine.domains.grid import Grid, as_grid
 from fieldmill_engine.errors import ModelError, NoDensity
@@ -177,6 +177,10 @@ class Model(Parametrized, ABC):
     @property
     def parts(self) -> Parts | None:
         """The model as the two-scale method takes it, if it can."""
+        return None
+
+    @property
+    def sections(self) -> Sections | None:
         return None
 
     # Models whose spectrum lies on a curve or surface, which no lattice of modes follows.

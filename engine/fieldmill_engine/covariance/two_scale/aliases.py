@@ -5,18 +5,17 @@ are taken in real space, where their covariance R is a few cells wide. The DFT o
 spectrum of R at the modes themselves, is the sum of all the aliases.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import special
 
 from fieldmill_engine.covariance.profiles import Profile
 from fieldmill_engine.covariance.two_scale import window
-from fieldmill_engine.numerics import bessel
+from fieldmill_engine.numerics import bessel, threads
 from fieldmill_engine.numerics.arrays import (
     Array,
     Box,
@@ -27,13 +26,14 @@ from fieldmill_engine.numerics.arrays import (
     norm,
     outer,
     shape_of,
+    whole,
 )
 
 _CUT, _FADE = 7.5, 0.7  # Where R is tapered off and how fast, in widths of its window.
 _END = _CUT + 4 * _FADE
 _RESOLVED = 1e-8  # The share of the variance at the Nyquist wavenumber that R can be had from.
 _NEGLIGIBLE = 1e-20
-_PIECE_POINTS = 2**16
+_PIECE_POINTS = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,7 @@ class Aliases:
         return cls.outside(profile, min(width, window.END / nyquist), nyquist)
 
     @classmethod
+    @lru_cache(16)  # For the blocks of one lattice.
     def outside(cls, profile: Profile, width: float, wavenumber: float) -> "Aliases | None":
         """With a window of this `width`, judged by the spectrum at a `wavenumber`."""
         if not profile.radial:
@@ -75,31 +76,42 @@ class Aliases:
         """The steps along each axis beyond which R is zero."""
         return _END * self.width * np.sqrt(np.linalg.inv(self.profile.gram).diagonal())
 
-    def covariance(self, lags: Sequence[Array]) -> Array:
-        h = norm(combine(self.profile.metric / self.width, lags))
-        values, near = np.zeros(h.shape), h < _END
-        values[near] = self._radial(h[near])
-        return values
-
     def wrap(self, lattice: Shape, box: Box, shift: Sequence[float] = ()) -> Array:
-        """R at the lags that fall in a box of a periodic lattice. A size of 0 has no period."""
-        out, images = np.zeros(shape_of(box)), []
-        for m, part, reach, by in zip(
-            lattice, box, self.reach, shift or [0.0] * len(box), strict=True
+        """R at the lags that fall in a box of a periodic lattice. A size of 0 has no period.
+
+        A turned ellipsoid fills little of its bounds, so each row is cut to where it meets it.
+        """
+        out, shift, images = np.zeros(shape_of(box)), shift or [0.0] * len(box), []
+        for m, part, reach, by in zip(lattice[:-1], box, self.reach, shift, strict=False):
+            lags = np.arange(math.ceil(-reach - by), math.floor(reach - by) + 1)
+            places = (lags % m if m else lags) - part.start
+            inside = (places >= 0) & (places < part.stop - part.start)
+            images.append((lags[inside] + by, places[inside]))
+        # With this, the last axis enters the last component of the scaled lag alone.
+        metric = np.linalg.cholesky(self.profile.gram[::-1, ::-1])[::-1, ::-1].T / self.width
+        counts = [len(lags) for lags, _ in images]
+        for piece in boxes(
+            whole(counts), block_shape(counts, max(int(_PIECE_POINTS / (1 + self.reach[-1])), 1))
         ):
-            low, high = math.ceil(-reach - by), math.floor(reach - by) + 1
-            spans = (
-                (slice(max(low - at, part.start), min(high - at, part.stop)), at + by)
-                for at in (range(low // m * m, high, m) if m else [0])
+            rays, spots = (
+                [each[n][part] for each, part in zip(images, piece, strict=True)] for n in (0, 1)
             )
-            images.append([(span, at) for span, at in spans if span.start < span.stop])
-        for image in itertools.product(*images):
-            within, moves = zip(*image, strict=True)
-            for piece in boxes(within, block_shape(shape_of(within), _PIECE_POINTS)):
-                lags = [np.arange(s.start, s.stop) + at for s, at in zip(piece, moves, strict=True)]
-                pairs = zip(piece, box, strict=True)
-                place = tuple(slice(s.start - p.start, s.stop - p.start) for s, p in pairs)
-                out[place] += self.covariance(outer(lags))
+            *others, along = np.broadcast_arrays(*combine(metric[:, :-1], outer(rays)))
+            across = np.ravel(sum(each * each for each in others) + 0 * along)
+            centres = along.ravel() / metric[-1, -1] + shift[-1]
+            rows = np.ravel(np.ravel_multi_index(np.ix_(*spots), out.shape[:-1]) if spots else 0)
+            half = np.sqrt(np.maximum(_END**2 - across, 0)) / metric[-1, -1]
+            firsts = np.ceil(-centres - half).astype(int)
+            lengths = np.floor(-centres + half).astype(int) + 1 - firsts
+            row = np.repeat(np.arange(len(rows)), lengths)
+            steps = np.arange(len(row)) + (firsts + lengths - lengths.cumsum())[row]
+            columns = (steps % lattice[-1] if lattice[-1] else steps) - box[-1].start
+            kept = (columns >= 0) & (columns < out.shape[-1])
+            row, steps, columns = row[kept], steps[kept], columns[kept]
+            h = np.sqrt(across[row] + ((steps + centres[row]) * metric[-1, -1]) ** 2)
+            np.add.at(
+                out.reshape(-1), rows[row] * out.shape[-1] + columns, self._radial(h) * (h < _END)
+            )
         return out
 
     def spectrum(self, wavenumbers: Sequence[Array]) -> Array:
@@ -109,9 +121,13 @@ class Aliases:
         return values * window.outside(k * self.width) * (self.factor / volume)
 
     @cached_property
+    @threads.one_blas_thread()
     def _radial(self) -> bessel.Radial:
         """R at distances in widths."""
-        from scipy.interpolate import make_interp_spline  # Slow to import, and seldom needed.
+        from scipy.interpolate import (  # Slow to import, and seldom needed.
+            PPoly,
+            make_interp_spline,
+        )
 
         ndim, width = len(self.profile.metric), self.width * self.shrink
         k, dk = bessel.panels(np.r_[np.geomspace(1e-12, 0.5, 81), np.arange(0.75, 11, 0.25)])
@@ -128,4 +144,5 @@ class Aliases:
         )
         values *= self.factor * special.erfc((h - _CUT) / _FADE) / 2
         spline = make_interp_spline(logs, values[1:], 5)
-        return lambda at: np.where(at > 0, spline(np.log(np.maximum(at, h[1]))), values[0])
+        pieces = PPoly.from_spline(spline)  # Several times as fast.
+        return lambda at: np.where(at > 0, pieces(np.log(np.clip(at, h[1], _END))), values[0])

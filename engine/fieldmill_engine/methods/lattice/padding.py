@@ -61,9 +61,8 @@ def search(
     while obstacle is None:
         found = trial(lattice)
         if found.error <= tolerance:
-            # Less padding does not mend increments, so such a lattice is of no use anyway.
-            useless = insist and found.excess(problem.options.aim) > 2
-            return found if useless else _trim(found, start, tolerance, budget.trimming, certify)
+            enforced = problem.options.aim if insist and not budget.judged_later else math.inf
+            return _trim(found, start, tolerance, enforced, budget.trimming, certify)
         tried.append(found)
         budget.work -= _work(system, lattice)
         longer = grow(system, tried)
@@ -120,10 +119,17 @@ def _trim(
     found: Certified,
     start: Shape,
     tolerance: float,
+    enforced: float,
     budget: float,
     certify: Callable[[Recipe], Certified],
 ) -> Certified:
-    """Shorten each axis in turn, by bisection over the fast sizes."""
+    """Shorten each axis in turn, by bisection over the fast sizes.
+
+    If the increments then miss the `enforced` tolerance, the last lattice that met it counts.
+    """
+    if found.excess(enforced) > 2:  # Less padding does not mend them.
+        return found
+    kept = [found]
     for axis, least in enumerate(start):
         sizes, size = [], least
         while size < found.recipe.lattice[axis]:
@@ -135,9 +141,10 @@ def _trim(
             trial = certify(replace(found.recipe, lattice=tuple(lattice)))
             if trial.error <= tolerance:
                 found, sizes = trial, sizes[:middle]
+                kept.append(found)
             else:
                 sizes = sizes[middle + 1 :]
-    return found
+    return next((each for each in kept[::-1] if each.excess(enforced) <= 1), found)
 
 
 def _change(system: Multivariate, axis: int, a: int, b: int, counts: Sequence[int]) -> float:
