@@ -7,24 +7,14 @@ import xarray as xr
 
 from fieldmill.errors import ConfigError
 from fieldmill.estimation.request import Sampling
+from fieldmill.files.names import axis_named
 from fieldmill_engine.domains.base import AXES
 from fieldmill_engine.numerics.arrays import Array
 
-ALIASES = {
-    "x": ("lon", "longitude", "easting", "east"),
-    "y": ("lat", "latitude", "northing", "north"),
-    "z": ("depth", "height", "altitude"),
-    "time": ("t",),
-}
-_BY_NAME = {name: axis for axis, names in ALIASES.items() for name in (axis, *names)}
 _PLACES = ("point", "points", "station", "stations", "site", "sensor")
 _SECONDS: dict[str, float] = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
 _SECONDS |= {"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
 _JITTER = 2e-3  # Of a step. It turns the phase at the Nyquist wavenumber by 0.006 at most.
-
-
-def axis_named(name: object) -> str | None:
-    return _BY_NAME.get(str(name).lower())
 
 
 def axis_of(data: xr.DataArray, name: str) -> str | None:

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fieldmill.analysis import empirical_variogram, samples, sources
+from fieldmill.analysis import empirical_variogram, samples, sources, tabular
 from fieldmill.analysis.samples import Dim, Samples
 from fieldmill.analysis.streaming import Execution
 from fieldmill.config import loading
 from fieldmill.errors import ConfigError
 from fieldmill.estimation.request import LONE_POINT
+from fieldmill.files import Hints
 from fieldmill.planning import plans
 from fieldmill.text import toml_key, toml_value
 from fieldmill.wording import nearest
@@ -60,6 +61,9 @@ def fit(
     isotropic: bool = False,
     fixed: Mapping[str, Any] | None = None,
     client: "Client | None" = None,
+    missing: Any = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
 ) -> Fit:
     """Estimate a model's variance, lengths, angles, nugget and shape, and return a config.
 
@@ -74,13 +78,18 @@ def fit(
         isotropic: Fit one length for all the spatial axes.
         fixed: Parameters to hold at these values, such as `{"nugget": 0, "nu": 1.5}`.
         client: A Dask client, for the pass over the data.
+        missing: The numbers or words that mark no data. An empty list says that there are none.
+        decimal: "." or ",", for a table in which 1,234 could be either of two numbers.
+        dayfirst: For a table in which 01/02/2024 could be either of two dates.
     """
     known = variogram_fit.fittable()
     if model not in known:
         raise ConfigError(
             f"model = {model!r}: cannot be fitted. {nearest(model, known, 'models')}."
         )
-    with sources.opened(data, [] if variable is None else [str(variable)], columns) as opened:
+    hints = Hints.of({"missing": missing, "decimal": decimal, "dayfirst": dayfirst})
+    variables = [] if variable is None else [str(variable)]
+    with sources.opened(data, variables, columns, hints) as opened:
         found = _one_field(samples.of(opened, dim), dim, log)
         axes = empirical_variogram.config_axes(found)
         grid = _grid(found, axes)
@@ -91,6 +100,7 @@ def fit(
             found, axes, Problem(model, (*extents,), extents, cloud, held, isotropic)
         )
         estimate = problem.solve()
+        notes = [*sources.notes_on(opened), *notes]
 
     field = {"model": model} | _rounded(estimate.parameters, held)
     field["mean"] = held.get("mean", _round(cloud.mean, _digits(cloud)))
@@ -171,7 +181,7 @@ def _pose(found: Samples, axes: Mapping[str, str], problem: Problem) -> tuple[Pr
         problem = replace(problem, fixed=still | dict(problem.fixed))
         notes.append("Axes in different units were not turned into each other.")
     if any(str(each).startswith("degree") for each in units):
-        notes.append("Degrees were taken as plane coordinates. Project the data for true lengths.")
+        notes.append(tabular.PLANE_DEGREES)
     if len(cloud.weights) < max((1 if cloud.independent else 4) * problem.unknowns, 1):
         raise ConfigError(
             f"{len(cloud.weights)} lags are too few to fit {problem.unknowns} parameters. Give "

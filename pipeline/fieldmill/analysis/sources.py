@@ -12,11 +12,13 @@ import xarray as xr
 from fieldmill import files, storage
 from fieldmill.analysis import samples, tabular
 from fieldmill.errors import ConfigError, StoreError
-from fieldmill.files import netcdf
-from fieldmill.files.source import named
+from fieldmill.files import gridded, netcdf, no_data
+from fieldmill.files.hints import NO_HINTS, Hints
+from fieldmill.files.source import InputFile, named
 from fieldmill.storage import StoragePath
 from fieldmill.store import pointer, state
 
+_SCREENED = Hints(missing=())  # For a table, whose reader has dealt with its marks.
 _ZARR = ("zarr.json", ".zgroup")
 _LAZILY: dict[str, Any] = {
     "chunks": None,
@@ -31,28 +33,29 @@ def opened(
     source: Any,
     variables: Sequence[str] | None = None,
     columns: Mapping[str, str | int] | None = None,
+    hints: Hints = NO_HINTS,
 ) -> Iterator[xr.Dataset]:
     """Any refusal while it is open names the file. `columns` locate the rows of a table."""
     place = storage.resolve(source) if isinstance(source, str | os.PathLike | StoragePath) else None
+    local = place.local if place else None
+    is_table = isinstance(source, Mapping) or hasattr(source, "columns")
     if isinstance(source, xr.Dataset | xr.DataArray):
         data = source
-    elif isinstance(source, Mapping) or hasattr(source, "columns"):
-        data, variables, columns = tabular.read(source, variables or (), columns or {}), None, None
+    elif is_table or (local and not files.is_gridded(local)):
+        data = tabular.read(local or source, variables or (), columns or {}, hints)
+        variables, columns, hints = None, None, _SCREENED
     elif place is None:
         raise ConfigError(
             f"the data is a {type(source).__name__}, which has no named dimensions. "
             "Give a DataArray, a Dataset, a table or a path."
         )
-    elif place.local and not place.local.is_dir() and not files.is_gridded(place.local):
-        data = tabular.read(place.local, variables or (), columns or {})
-        variables = columns = None
     else:
-        data = open_arrays(place)
+        data = open_arrays(place, hints)
     try:
         if columns:
             raise ConfigError("`columns` is for tables, and this has coordinates. Leave it out.")
         whole = samples.as_dataset(data)
-        yield samples.select(whole, list(variables)) if variables else whole
+        yield _screened(samples.select(whole, list(variables)) if variables else whole, hints)
     except (ConfigError, StoreError) as error:
         raise type(error)(f"{place}: {error}" if place else str(error)) from None
     finally:
@@ -60,7 +63,22 @@ def opened(
             data.close()
 
 
-def open_arrays(place: StoragePath) -> xr.Dataset | xr.DataArray:
+def notes_on(data: xr.Dataset) -> list[str]:
+    """What a user should know of how the data was read."""
+    return list(data.encoding.get("notes", ()))
+
+
+def _screened(data: xr.Dataset, hints: Hints) -> xr.Dataset:
+    """Fieldmill's own fields have no marks of no data, so they are spared the search."""
+    if hints is _SCREENED:
+        return data
+    foreign = [
+        n for n, each in data.items() if hints.missing or "covariance_error" not in each.attrs
+    ]
+    return data.assign({name: no_data.screened(data[name], hints).variable for name in foreign})
+
+
+def open_arrays(place: StoragePath, hints: Hints = NO_HINTS) -> xr.Dataset | xr.DataArray:
     if not place.exists():
         raise StoreError(f"there is nothing at {place}. Check the path.")
     place = pointer.follow(place)
@@ -70,7 +88,9 @@ def open_arrays(place: StoragePath) -> xr.Dataset | xr.DataArray:
             raise StoreError(f"{place} is incomplete. Finish it with `run`.")
     if not (_is_zarr(place) or netcdf.is_netcdf(_head(place))):
         if place.local and place.local.is_file():
-            return files.read_grid(place.local)
+            file = InputFile(place.local, str(place))
+            with named(file.label), gridded.opened(file, hints) as whole:
+                return whole
         raise StoreError(f"{place} is not a Zarr group or a NetCDF file. Check the path.")
     if not _is_zarr(place):
         with named(str(place)):

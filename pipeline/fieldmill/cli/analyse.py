@@ -11,7 +11,7 @@ from fieldmill.errors import ConfigError
 
 Source = Annotated[
     str,
-    typer.Argument(metavar="SOURCE", help="A Zarr store, NetCDF file, ESRI ASCII grid or table."),
+    typer.Argument(metavar="SOURCE", help="A Zarr store, or a file with a grid or a table."),
 ]
 Dimension = Annotated[
     str | None,
@@ -20,6 +20,16 @@ Dimension = Annotated[
 Columns = Annotated[
     list[str] | None,
     typer.Option("--column", metavar="AXIS=COLUMN", help="A table's column for x, y, z or time."),
+]
+Missing = Annotated[
+    list[str] | None,
+    typer.Option(metavar="MARK", help="A mark of no data, such as -999, or none. May be repeated."),
+]
+Decimal = Annotated[
+    str | None, typer.Option(metavar="MARK", help="A table's decimal mark: a point or a comma.")
+]
+DayFirst = Annotated[
+    bool | None, typer.Option("--dayfirst/--monthfirst", help="The order in a table's dates.")
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
 
@@ -46,6 +56,9 @@ def stats(
     ] = None,
     dim: Dimension = None,
     columns: Columns = None,
+    missing: Missing = None,
+    decimal: Decimal = None,
+    dayfirst: DayFirst = None,
     workers: Annotated[
         int | None,
         typer.Option(metavar="N", min=1, help="Threads. Default: what cores and memory allow."),
@@ -54,7 +67,7 @@ def stats(
     overwrite: Overwrite = False,
 ) -> None:
     """Estimate moments, spectra, covariances and more, in one pass over the data."""
-    from fieldmill import progress, storage
+    from fieldmill import files, progress, storage
     from fieldmill.analysis import destination, samples, sources, streaming, summary
 
     if workers and scheduler:
@@ -65,7 +78,10 @@ def stats(
     mean, place = options.pop("mean", None), storage.resolve(out)
     destination.require_vacant(place, storage.resolve(source), overwrite)
     with ExitStack() as stack:
-        data = stack.enter_context(sources.opened(source, variables, _table("--column", columns)))
+        hints = files.Hints.of(_hints(missing, decimal, dayfirst))
+        opening = sources.opened(source, variables, _table("--column", columns), hints)
+        data = stack.enter_context(opening)
+        _print_notes(sources.notes_on(data))
         found = samples.of(data, _dimension(dim))
         request = summary.request_for(found, options, mean)
         client = None
@@ -94,6 +110,9 @@ def fit(
         str | None, typer.Option(metavar="NAME", help="The variable or column to fit.")
     ] = None,
     columns: Columns = None,
+    missing: Missing = None,
+    decimal: Decimal = None,
+    dayfirst: DayFirst = None,
     dim: Dimension = None,
     log: Annotated[bool, typer.Option("--log", help="Fit the values' natural logarithm.")] = False,
     isotropic: Annotated[bool, typer.Option("--isotropic", help="Fit one length only.")] = False,
@@ -122,14 +141,24 @@ def fit(
         log=log,
         isotropic=isotropic,
         fixed=_table("--fix", fixed),
+        **_hints(missing, decimal, dayfirst),
     )
-    for note in result.notes:
-        print(f"note: {note}", file=sys.stderr)
+    _print_notes(result.notes)
     if place:
         destination.write_config(result, place)
         print(f"Wrote {place}")
     else:
         print(result.to_toml(), end="")
+
+
+def _print_notes(notes: list[str]) -> None:
+    for note in notes:
+        print(f"note: {note}", file=sys.stderr)
+
+
+def _hints(missing: list[str] | None, decimal: str | None, dayfirst: bool | None) -> dict[str, Any]:
+    marks = [] if missing == ["none"] else missing or None
+    return {"missing": marks, "decimal": decimal, "dayfirst": dayfirst}
 
 
 def _dimension(given: str | None) -> str | Literal[False] | None:

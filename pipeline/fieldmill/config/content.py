@@ -8,6 +8,7 @@ from typing import Any, Protocol, Self, runtime_checkable
 import numpy as np
 
 from fieldmill.config.schema import Unavailable
+from fieldmill.files import Reading
 from fieldmill_engine.numerics.arrays import Array
 
 Stored = Callable[[str], Mapping[str, Array] | None]
@@ -28,9 +29,10 @@ class Content:
 
     digest: str
     arrays: Mapping[str, Array] = field(compare=False, repr=False)
+    reading: Reading | None = field(default=None, compare=False, repr=False)
 
     @classmethod
-    def of(cls, arrays: Mapping[str, Any]) -> Self:
+    def of(cls, arrays: Mapping[str, Any], reading: Reading | None = None) -> Self:
         digest, kept = hashlib.sha256(), {}
         for name in sorted(arrays):
             values = (
@@ -39,7 +41,7 @@ class Content:
             values.flags.writeable = False
             digest.update(f"{name} {values.dtype.kind} {values.shape}".encode() + values.tobytes())
             kept[name] = values
-        return cls(digest.hexdigest(), kept)
+        return cls(digest.hexdigest(), kept, reading)
 
     def dump(self, brief: bool) -> Any:
         return {"digest": self.digest} if brief else self

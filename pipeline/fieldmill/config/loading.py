@@ -1,15 +1,14 @@
 """Reading a config: TOML, YAML or JSON files, dicts, and KEY=VALUE overrides."""
 
-import json
 import os
-import tomllib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fieldmill.config import languages
 from fieldmill.config.spec import Spec, parse
 from fieldmill.errors import ConfigError
 from fieldmill.text import expand, read_text
@@ -67,17 +66,17 @@ def naming(source: Source) -> Iterator[None]:
 
 
 def _read_file(path: Path) -> Mapping[str, Any]:
-    parsers: dict[str, Callable[[str], Any]] = {".yaml": _yaml, ".yml": _yaml, ".json": _json}
-    suffix = path.suffix.lower()
+    suffix = path.suffix.lower() if path.suffix.lower() in languages.BY_SUFFIX else ".toml"
     try:
         text = read_text(path, _MOST_MIB)
     except ValueError as error:
         raise ConfigError(f"{error}.") from None
     try:
-        config = parsers.get(suffix, tomllib.loads)(text)
+        config = languages.BY_SUFFIX[suffix](text)
+    except languages.TooLarge as error:
+        raise ConfigError(f"{error}.") from None
     except (ValueError, RecursionError) as error:
-        language = suffix[1:].upper() if suffix in parsers else "TOML"
-        raise ConfigError(f"not valid {language}: {error}.{_syntax_hint(text)}") from None
+        raise ConfigError(f"not valid {suffix[1:].upper()}: {error}.{_syntax_hint(text)}") from None
     if not isinstance(config, Mapping):
         raise ConfigError("holds no tables of keys and values. Check the path and the content.")
     return config
@@ -88,29 +87,6 @@ def _syntax_hint(text: str) -> str:
         if set(line.partition("#")[0]) & set("“”‘’\u00a0−"):
             return f" Line {number} has a typographic quote, space or minus: retype it plainly."
     return ""
-
-
-def _yaml(text: str) -> Any:
-    from ruamel.yaml import YAML, YAMLError  # YAML 1.2, in which 1e-3 is a number and `y` is text.
-
-    try:
-        return YAML(typ="safe", pure=True).load(text)
-    except YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        where = f" (at line {mark.line + 1})" if mark else ""
-        raise ValueError(" ".join(f"{getattr(error, 'problem', error)}{where}".split())) from None
-
-
-def _json(text: str) -> Any:
-    def table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        result: dict[str, Any] = {}
-        for key, value in pairs:
-            if key in result:
-                raise ValueError(f"the key {key!r} is given twice")
-            result[key] = value
-        return result
-
-    return json.loads(text, object_pairs_hook=table)
 
 
 def _plain(config: Any) -> Any:
@@ -142,8 +118,8 @@ def apply_setting(config: dict[str, Any], setting: str) -> None:
     if not equals or not all([*tables, last]):
         raise ConfigError(f"--set {setting}: write KEY=VALUE, as in --set ensemble.size=100.")
     try:
-        value = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+        value = languages.parse_toml(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
         value = text.strip()  # The shell has taken the quotes off a word.
     table: Any = config
     for name in tables:

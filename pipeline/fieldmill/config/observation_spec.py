@@ -8,8 +8,10 @@ import numpy as np
 from pydantic import InstanceOf, ValidationInfo, model_validator
 
 from fieldmill import files
-from fieldmill.config import content
+from fieldmill.config import content, reading_keys
 from fieldmill.config.content import Content
+from fieldmill.config.frame import Frame
+from fieldmill.config.reading_keys import column_of, hints_of
 from fieldmill.config.schema import Problem, Table, config_folder, grid_axes, refuse_unknown
 
 MOST_OBSERVATIONS = 10_000
@@ -25,7 +27,8 @@ class ObservationSpec(Table):
         if not isinstance(data, Mapping):
             raise ValueError('must be a table, as in { file = "wells.csv", value = "head" }')
         axes = grid_axes(info)
-        refuse_unknown(data, ["file", "value", "error_variance", "log", *reversed(axes)])
+        own = ["file", "value", "error_variance", "log", *reversed(axes)]
+        refuse_unknown(data, [*own, *reading_keys.OF_TABLES])
         if "file" not in data:
             fix = "Give a table's path, or its columns, as in file = { x = [0, 5], value = [1, 2] }"
             raise Problem("file", f"missing. {fix}")
@@ -35,24 +38,21 @@ class ObservationSpec(Table):
             if set(found.arrays) != {*axes, "value", "error_variance"}:
                 raise Problem("file", "was read for a grid with other axes. Give it anew")
             return {"file": found}
-        table = files.read_table(data["file"], config_folder(info))
-        return {"file": Content.of(_columns(data, table, axes))}
+        table = files.read_table(data["file"], config_folder(info), hints_of(data))
+        return {"file": _content(data, table, axes, Frame.of(info))}
 
 
-def column_of(data: Mapping[str, Any], key: str, default: str | int) -> str | int:
-    column = data.get(key, default)
-    if isinstance(column, str) or (type(column) is int and column >= 1):
-        return column
-    raise Problem(key, "must be a column's name, or its position counted from 1")
-
-
-def _columns(
-    data: Mapping[str, Any], table: files.DataTable, axes: tuple[str, ...]
-) -> dict[str, Any]:
+def _content(
+    data: Mapping[str, Any], table: files.DataTable, axes: tuple[str, ...], frame: Frame
+) -> Content:
     wanted = {key: column_of(data, key, key) for key in (*axes, "value")}
+    table = table.having(wanted.values())
     if "value" not in data and not table.has("value"):
-        known = ", ".join(table.names) or f"1 to {table.width}"
+        known = ", ".join(table.names[:50]) or f"1 to {table.width}"
         raise Problem("value", f"missing. Name the column of the values, one of {known}")
+    taken = [data.get(key) for key in (*wanted, "error_variance")]
+    unnamed = [axis for axis in axes if axis not in data]
+    wanted |= table.locate(unnamed, taken, frame.geographic, needed=True)
     error, log = data.get("error_variance", 0.0), data.get("log", False)
     if isinstance(error, str):
         wanted["error_variance"] = error
@@ -61,12 +61,15 @@ def _columns(
     if not isinstance(log, bool):
         raise Problem("log", "must be true or false")
 
-    found = table.numbers(wanted)
+    found = table.numbers(wanted, ["value"], gaps="drop")
+    frame.require_units(found.reading)
     count = len(found["value"])
     if count > MOST_OBSERVATIONS:
         fix = "Thin them, or average those in one cell"
         raise Problem("file", f"has {count:,} rows, and the most is {MOST_OBSERVATIONS:,}. {fix}")
     columns = {"error_variance": np.full(count, 0.0 if isinstance(error, str) else error), **found}
+    if "time" in axes:
+        columns["time"] = frame.times(found["time"], table.label)
 
     def require(key: str, good: Any, fix: str) -> None:
         if not good.all():
@@ -80,4 +83,4 @@ def _columns(
         require("value", columns["value"] > 0, "has no logarithm. Mend that row, or remove `log`")
         # NumPy's own logarithm rounds differently by processor, and would change the fingerprint.
         columns["value"] = np.array([*map(math.log, columns["value"])])
-    return columns
+    return Content.of(columns, found.reading)

@@ -4,17 +4,19 @@ Only the numbers stay in the Spec, so a file may be renamed or saved another way
 """
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pydantic import ValidationInfo
 
 from fieldmill import files
-from fieldmill.config import content
+from fieldmill.config import content, curves, reading_keys
 from fieldmill.config.content import Content
+from fieldmill.config.frame import Frame
+from fieldmill.config.reading_keys import hints_of
 from fieldmill.config.schema import Problem, config_folder, grid_axes
 from fieldmill.errors import ConfigError
+from fieldmill.files.reading import Column
 from fieldmill.files.source import label_of
 from fieldmill_engine.covariance.models.conventions import CONVENTIONS, COVARIANCE
 from fieldmill_engine.domains.base import WAVENUMBER_NAMES
@@ -23,7 +25,7 @@ from fieldmill_engine.numerics.arrays import Array
 if TYPE_CHECKING:
     import xarray as xr
 
-_READING = ("columns", "row", "variable")
+_READING = ("columns", "row", "variable", "log10", *reading_keys.OF_GRIDS)
 _OF_CURVES = ("interpolation", "below", "above", "angle", "dip", "roll", "velocity", "decay")
 _LARGEST = 1e100
 
@@ -42,9 +44,7 @@ def resolve(model: str, given: Mapping[str, Any], info: ValidationInfo) -> dict[
             f'normalized, which is never guessed. {meanings}; "{COVARIANCE}": R by lag',
         )
     try:
-        found = content.recorded(keys["file"], info.context) or Content.of(
-            _read(model, keys, config_folder(info), grid_axes(info))
-        )
+        found = content.recorded(keys["file"], info.context) or _read(model, keys, info)
     except ConfigError as error:
         raise Problem("file", str(error)) from None
     if model == "table":
@@ -52,60 +52,52 @@ def resolve(model: str, given: Mapping[str, Any], info: ValidationInfo) -> dict[
     return {key: keys[key] for key in keys if key not in _READING} | {"file": found}
 
 
-def _read(model: str, keys: dict[str, Any], folder: Path, axes: tuple[str, ...]) -> dict[str, Any]:
+def _read(model: str, keys: dict[str, Any], info: ValidationInfo) -> Content:
     source, label = keys["file"], label_of(keys["file"])
+    folder, axes, hints = config_folder(info), grid_axes(info), hints_of(keys)
     if not isinstance(keys.get("variable", ""), str):
         raise Problem("variable", "must be a name, in quotes")
     if model == "sample":
-        return _sample(source, folder, keys.get("variable"), axes)
+        frame = Frame.of(info)
+        array = files.read_grid(source, folder, keys.get("variable"), hints, frame.axes)
+        return _sample(_squeezed(array), label, axes, frame)
     if "columns" not in keys and files.is_gridded(source, folder):
         _refuse(keys, ["row"], "belongs to a table of records")
-        array = files.read_grid(source, folder, keys.get("variable"))
-        array = array.squeeze([dim for dim, n in array.sizes.items() if n == 1], drop=True)
-        if array.ndim != 1:
-            return _gridded(array, label, keys["convention"], axes)
-        at = _coordinate(array, str(array.dims[0]), label)
-        if at[0] < 0 and len(axes) == 1:
-            return _gridded(array, label, keys["convention"], axes)
-        arrays = {"at": at, "value": array.values}
-        rows = files.Columns(arrays, np.arange(1, len(at) + 1), f"{label}, value")
+        array = _squeezed(files.read_grid(source, folder, keys.get("variable"), hints))
+        if array.dims == ("time",) and keys["convention"] != COVARIANCE and _is_record(array):
+            raise Problem("model", f'{label} is a record in time. For its spectrum, use "sample"')
+        at = _coordinate(array, str(array.dims[0]), label) if array.ndim == 1 else np.empty(0)
+        logged = keys.get("log10") in ("both", "wavenumbers")
+        if array.ndim != 1 or (at[0] < 0 and len(axes) == 1 and not logged):
+            reading = files.Reading.of_grid(label, array)
+            undone = curves.logarithms_undone({"value": array.values}, reading, keys.get("log10"))
+            array = array.copy(data=undone.get("value", array.values))
+            arrays = _gridded(array, label, keys["convention"], axes)
+            return Content.of(arrays, files.Reading.of_grid(label, array))
+        columns = {
+            "at": Column.of(str(array.dims[0]), at),
+            "value": Column.of(str(array.name or "value"), array.values),
+        }
+        reading = files.Reading(label, columns, len(at), {}, "value", "value")
+        rows = files.Columns({"at": at, "value": array.values}, np.arange(len(at)) + 1, reading)
     else:
         _refuse(keys, ["variable"], "belongs to NetCDF and Zarr files")
-        table = files.read_table(source, folder)
-        rows = _record(table, keys) if "row" in keys else _columns(table, keys.get("columns"))
-    return _curve(rows, label, keys["convention"], len(axes))
+        if "row" in keys:
+            _refuse(keys, ["columns"], "does not go with `row`")
+            keys.setdefault("interpolation", "bands")
+        table = files.read_table(source, folder, hints)
+        rows = curves.of_table(table, keys, keys["convention"] == COVARIANCE)
+    rows = curves.scaled(rows, keys.get("log10"))
+    return Content.of(_curve(rows, label, keys["convention"], len(axes)), rows.reading)
 
 
-def _columns(table: files.DataTable, columns: Any) -> files.Columns:
-    if columns is None:
-        if len(table.bins()) > 2:
-            raise Problem("row", "missing. The header lists frequencies: choose a record, from 1")
-        # Data frames are often saved with their index, as a first column without a name.
-        columns = [2, 3] if table.names[:1] == ("",) and table.width > 2 else [1, 2]
-    valid = isinstance(columns, list) and all(type(each) in (str, int) for each in columns)
-    if not valid or len(columns) != 2 or columns[0] == columns[1]:
-        raise Problem("columns", 'must be two names or positions from 1, as in ["k", "P"]')
-    return table.numbers(dict(zip(("at", "value"), columns, strict=True)))
+def _squeezed(array: "xr.DataArray") -> "xr.DataArray":
+    return array.squeeze([dim for dim, n in array.sizes.items() if n == 1], drop=True)
 
 
-def _record(table: files.DataTable, keys: dict[str, Any]) -> files.Columns:
-    """One row of a table whose header lists the frequencies, as buoys' files do."""
-    _refuse(keys, ["columns"], "does not go with `row`")
-    bins, row = table.bins(), keys["row"]
-    if len(bins) < 2:
-        raise Problem("row", f"the header of {table.label} lists no frequencies. Remove this key")
-    found = table.numbers({str(j): j for j in bins}, missing="keep")
-    if type(row) is not int or not 1 <= row <= len(found.lines):
-        raise Problem("row", f"must be from 1 to {len(found.lines)}, the number of records")
-    values = np.array([column[row - 1] for column in found.values()])
-    if np.isnan(values).any() or (values == 999).any():
-        raise ConfigError(
-            f"{found.where(row - 1)}: has missing values, or the 999 that buoys write for them. "
-            "Choose another row."
-        )
-    keys.setdefault("interpolation", "bands")
-    arrays = {"at": np.array([*bins.values()]), "value": values}
-    return files.Columns(arrays, np.full(len(bins), found.lines[row - 1]), found.place)
+def _is_record(array: "xr.DataArray") -> bool:
+    """A spectrum along time may have that dimension's name, but not its units."""
+    return array["time"].attrs.get("units") == "s" and bool((array < 0).any())
 
 
 def _curve(rows: files.Columns, label: str, convention: str, ndim: int) -> dict[str, Array]:
@@ -127,9 +119,13 @@ def _curve(rows: files.Columns, label: str, convention: str, ndim: int) -> dict[
     refuse(repeated, at, f"repeats an earlier {noun}. Keep one row for each")
     rule = CONVENTIONS.get(convention)
     if not rule or rule.one_sided or rule.by_shell or ndim > 1:
-        refuse(at < 0, at, f"is a negative {noun}. Keep the rows from zero up")
+        which = "both" if rule and (values < 0).any() else "wavenumbers"
+        fix = f'If the table holds logarithms to base 10, set log10 = "{which}"'
+        fix += ', or "both"' * (which != "both") + ". If not, keep the rows from zero up"
+        refuse(at < 0, at, f"is a negative {noun}. {fix}")
     if rule:
-        refuse(values < 0, values, "is negative, as no spectrum is. Give power, not its logarithm")
+        fix = 'Give power. For its logarithm to base 10, set log10 = "values", or "both"'
+        refuse(values < 0, values, f"is negative, as no spectrum is. {fix}")
     elif at.min() == 0:
         fix = "is larger than the value at lag 0. Give covariances, not a variogram"
         refuse(np.abs(values) > values[order[0]], values, fix)
@@ -161,7 +157,7 @@ def _gridded(
         where = ", ".join(f"{dim} = {k[i]:g}" for dim, k, i in parts)
         raise ConfigError(
             f"{label}: the value at {where} is {values[index]:g}, and a spectrum is a number from "
-            "zero up everywhere. Mend it."
+            'zero up everywhere. Mend it, or set log10 = "values" if these are logarithms.'
         )
     return centres | {"value": values}
 
@@ -181,9 +177,7 @@ def _coordinate(array: "xr.DataArray", dim: str, label: str) -> Array:
     return values.astype(float)
 
 
-def _sample(source: Any, folder: Path, variable: Any, axes: tuple[str, ...]) -> dict[str, Any]:
-    label, array = label_of(source), files.read_grid(source, folder, variable)
-    array = array.squeeze([dim for dim, n in array.sizes.items() if n == 1], drop=True)
+def _sample(array: "xr.DataArray", label: str, axes: tuple[str, ...], frame: Frame) -> Content:
     if set(array.dims) - {"realization"} != set(axes):
         raise ConfigError(
             f"{label}: has the dimensions {', '.join(map(str, array.dims))}, and the grid has "
@@ -195,8 +189,15 @@ def _sample(source: Any, folder: Path, variable: Any, axes: tuple[str, ...]) -> 
             f"{label}: {missing:,} of its {values.size:,} cells have no data, and a spectrum needs "
             "them all. Cut out a complete part, or fill them."
         )
+    if "time" in axes and array["time"].dtype.kind in "mM" and (step := frame.time_step()):
+        array = array.assign_coords(time=(array["time"].values - array["time"].values[0]) / step)
+    reading = files.Reading.of_grid(label, array)
+    frame.require_units(reading)
     spacing = [float(f"{files.spacing_of(array, axis, label):.12g}") for axis in axes]
-    return {"value": values.reshape(-1, *values.shape[-len(axes) :]), "spacing": spacing}
+    cells = {axis: (array.sizes[axis], each) for axis, each in zip(axes, spacing, strict=True)}
+    frame.require_scale(label, cells)
+    fields = values.reshape(-1, *values.shape[-len(axes) :])
+    return Content.of({"value": fields, "spacing": spacing}, reading)
 
 
 def _fit_keys(keys: dict[str, Any], arrays: Mapping[str, Array]) -> None:

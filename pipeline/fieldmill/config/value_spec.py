@@ -16,10 +16,14 @@ from pydantic import (
 )
 
 from fieldmill import files
-from fieldmill.config import content, parameters
+from fieldmill.config import content, parameters, reading_keys
 from fieldmill.config.content import Content
-from fieldmill.config.observation_spec import ObservationSpec, column_of
+from fieldmill.config.frame import Frame
+from fieldmill.config.observation_spec import ObservationSpec
+from fieldmill.config.reading_keys import column_of, hints_of
 from fieldmill.config.schema import Number, Problem, Table, config_folder, grid_axes, refuse_unknown
+from fieldmill.files import dates, names
+from fieldmill.files.source import label_of
 from fieldmill.wording import nearest
 from fieldmill_engine.covariance import laws
 from fieldmill_engine.covariance.models import MODELS
@@ -59,20 +63,24 @@ class MarginalSpec(Table):
 
 
 def _sample(data: Mapping[str, Any], info: ValidationInfo) -> Content:
-    refuse_unknown(data, ["name", "file", "column"])
+    refuse_unknown(data, ["name", "file", "column", *reading_keys.OF_GRIDS])
     if "file" not in data:
         raise Problem("file", 'missing. Write { name = "empirical", file = "…", column = "…" }')
-    if found := content.recorded(data["file"], info.context):
-        return found
-    table = files.read_table(data["file"], config_folder(info))
-    if "column" not in data and table.width > 1:
-        known = ", ".join(table.names) or f"1 to {table.width}"
+    if recorded := content.recorded(data["file"], info.context):
+        return recorded
+    table = files.read_table(data["file"], config_folder(info), hints_of(data))
+    table = table.having([data.get("column")])
+    if "column" not in data and table.width > 1 and len(table.first_rows(2)) == 1:
+        table = table.transposed() or table  # A single row of values.
+    indexed = table.width == 2 and len(table.names) == 2 and names.is_index(table.names[0])
+    if "column" not in data and table.width > 1 + indexed:
+        known = ", ".join(table.names[:50]) or f"1 to {table.width}"
         raise Problem("column", f"missing. Choose one of {known}")
-    column = column_of(data, "column", 1)
-    sample = np.sort(table.numbers({"values": column})["values"])
+    found = table.numbers({"values": column_of(data, "column", 1 + indexed)}, gaps="drop")
+    sample = np.sort(found["values"])
     if not 1e-50 < sample[-1] - sample[0] < 1e50:
         raise Problem("column", "needs values that differ, by less than 1e50. Choose another")
-    return Content.of({"values": sample})
+    return Content.of({"values": sample}, found.reading)
 
 
 def _scipy_law(name: object, data: Mapping[str, Any]) -> dict[str, Any]:
@@ -159,8 +167,9 @@ class TrendSpec(Table):
     def _resolve(cls, data: Any, handler: Any, info: ValidationInfo) -> Any:
         if not isinstance(data, Mapping) or not data:
             raise ValueError('give slopes by axis, as in { x = 0.01 }, or { file = "mean.nc" }')
-        refuse_unknown(data, [*grid_axes(info), "file", *["variable"] * ("file" in data)])
-        keys = {key: value for key, value in data.items() if key != "variable"}
+        reading = ["variable", *reading_keys.OF_GRIDS] * ("file" in data)
+        refuse_unknown(data, [*grid_axes(info), "file", *reading])
+        keys = {key: value for key, value in data.items() if key not in reading}
         if "file" in data:
             keys["file"] = content.recorded(data["file"], info.context) or _gridded(data, info)
         return handler(keys)
@@ -169,9 +178,22 @@ class TrendSpec(Table):
 def _gridded(data: Mapping[str, Any], info: ValidationInfo) -> Content:
     if not isinstance(data.get("variable", ""), str):
         raise Problem("variable", "must be text, in quotes")
-    array = files.read_grid(data["file"], config_folder(info), data.get("variable"))
-    axes = grid_axes(info)
+    source, axes, frame = data["file"], grid_axes(info), Frame.of(info)
+    array = files.read_grid(
+        source, config_folder(info), data.get("variable"), hints_of(data), frame.axes
+    )
     array = array.squeeze([dim for dim, n in array.sizes.items() if n == 1 and dim not in axes])
+    if "time" in axes and "time" in array.dims and "time" in array.coords:
+        # A file's times count from its own start, and in its own unit.
+        times, own = array["time"].values, dates.time_axis(str(array["time"].attrs.get("units")))
+        grid = dates.time_axis(frame.units.get("time", ""))
+        if own and grid and own != grid and times.dtype.kind in "iuf":
+            times = (own[0] - grid[0]) / grid[1] + times * (own[1] / grid[1])
+            array = array.assign_coords(time=times)
+        elif times.dtype.kind in "mM":
+            array = array.assign_coords(time=frame.times(times, label_of(source)))
+    reading = files.Reading.of_grid(label_of(source), array)
+    frame.require_units(reading)
     arrays = {"values": array.values}
     for dim in map(str, array.dims):
         if dim not in axes:
@@ -182,7 +204,7 @@ def _gridded(data: Mapping[str, Any], info: ValidationInfo) -> Content:
             raise Problem("file", f"the coordinate {dim} must be numbers that differ. Replace it")
     if bad := np.count_nonzero(~(np.abs(array.values) < 1e50)):
         raise Problem("file", f"{bad:,} of {array.size:,} cells have no usable value. Fill them")
-    return Content.of(arrays)
+    return Content.of(arrays, reading)
 
 
 class ValueSpec(Table):

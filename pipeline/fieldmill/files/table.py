@@ -1,24 +1,22 @@
-"""Columns of numbers, by name or position, from a table in a file or in memory."""
+"""Columns of numbers, by name or position, from a table of any format."""
 
-import re
-import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain
-from pathlib import Path
-from typing import Any, Literal
+from typing import NamedTuple
 
 import numpy as np
 
-from fieldmill.files import cells, dialect, workbook
-from fieldmill.files.source import MOST_MIB, label_of, named, path_of
-from fieldmill.text import decode, read_bytes
+from fieldmill.files import cells, dates, marks, names, units
+from fieldmill.files.conversion import Converter, Gaps, Rows
+from fieldmill.files.hints import BadHint, Hints
+from fieldmill.files.reading import Column, Reading
+from fieldmill.files.source import named
 from fieldmill.wording import nearest
+from fieldmill_engine.domains.base import AXES
 from fieldmill_engine.numerics.arrays import Array
 
-_UNITS = re.compile(r"\s*[(\[].*[)\]]$")
-_SUMMARY = re.compile(r"(?i)((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average):?")
+Header = tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +25,11 @@ class Columns(Mapping[str, Array]):
 
     arrays: dict[str, Array]
     lines: Array
-    place: str
+    reading: Reading
 
     def where(self, row: int) -> str:
         """For a message, as in "wells.csv, line 17"."""
-        return f"{self.place} {self.lines[row]}"
+        return f"{self.reading.file}, {self.reading.line} {self.lines[row]}"
 
     def __getitem__(self, key: str) -> Array:
         return self.arrays[key]
@@ -43,17 +41,31 @@ class Columns(Mapping[str, Array]):
         return len(self.arrays)
 
 
+class Record(NamedTuple):
+    """One row of a table whose columns are frequencies, or its last if it has too few."""
+
+    at: Array
+    cells: Sequence[str]
+    line: int
+    among: int
+    """How many records there are."""
+
+
 class DataTable(ABC):
     """Only the columns that are asked for need to hold numbers."""
 
     label: str
-    _row = "line"
-    _headers: list[tuple[str, ...]]
+    hints: Hints
+    line = "line"
+    """What messages call a row."""
+    _headers: list[Header]
     """Each line that may name the columns, the likeliest first."""
     _positions: list[int]
+    _units: Header = ()
+    _notation: cells.Notation
 
     @property
-    def names(self) -> tuple[str, ...]:
+    def names(self) -> Header:
         """The header as it is written, by position. Empty if there is none."""
         header = self._headers[0] if self._headers else ()
         return tuple(header[j] for j in self._positions if j < len(header))
@@ -63,7 +75,7 @@ class DataTable(ABC):
         return len(self._positions)
 
     def has(self, name: str) -> bool:
-        return any(_matches(header, name) for header in self._headers)
+        return any(self._matches(header, name) for header in self._headers)
 
     def bins(self) -> dict[int, float]:
         """The columns that are headed by a number, such as a frequency: by position from 1."""
@@ -72,38 +84,124 @@ class DataTable(ABC):
             return {}  # A data frame's columns without names.
         return {j: cells.value_of(name) for j, name in headed.items()}
 
+    def record(self, number: int) -> Columns:
+        """The row of this number from 1, as `value`, with the frequency of each as `at`."""
+        with named(self.label):
+            at, given, line, among = self._record(max(number - 1, 0))
+            if not 1 <= number <= among:
+                raise BadHint("row", f"must be from 1 to {among}, the number of records")
+            given = ["" if cell.strip().casefold() in self.hints.words else cell for cell in given]
+            try:
+                values = cells.to_numbers(given, self._notation)
+            except cells.BadCell as error:
+                raise ValueError(f"{self.line} {line}, at {at[error.index]:g}: {error}") from None
+            gone = [*self.hints.numbers, *[999] * (self.hints.missing != ())]
+            if (np.isnan(values) | marks.equal_to(values, gone)).any():
+                raise ValueError(
+                    f"{self.line} {line}: has missing values, or the 999 that buoys write for "
+                    "them. Choose another row"
+                )
+            if found := marks.unexplained(values, self.hints):
+                raise ValueError(f"{self.line} {line}: {found[1]}")
+        columns = {"at": Column.of("frequency", at), "value": Column.of(f"row {number}", values)}
+        reading = Reading(self.label, columns, len(at), {}, "band", self.line)
+        return Columns({"at": at, "value": values}, np.full(len(at), line), reading)
+
+    def _record(self, index: int) -> Record:
+        bins = self.bins()
+        rows = self._rows([self._positions[j - 1] for j in bins], None)
+        index = min(index, len(rows.lines) - 1)
+        given = [str(column[index]) for column in rows.columns]
+        return Record(np.array([*bins.values()]), given, int(rows.lines[index]), len(rows.lines))
+
+    def undoubted(self, is_header: Callable[[list[list[str]]], bool | None]) -> "DataTable":
+        """If its first row may be a header of numbers, `is_header` can tell from those below."""
+        return self
+
+    def having(self, wanted: Collection[object]) -> "DataTable":
+        """This table, or its transpose if only that has some of these names or axes."""
+
+        def found(table: DataTable) -> bool:
+            axes = set(map(names.axis_named, table.names)) - {None}
+            return any(name in axes or table.has(name) for name in wanted if isinstance(name, str))
+
+        other = None if found(self) else self.transposed()
+        return other if other and found(other) else self
+
+    def locate(
+        self,
+        axes: Collection[str],
+        taken: Collection[object] = (),
+        geographic: bool | None = None,
+        needed: bool = False,
+    ) -> dict[str, str]:
+        """As `names.locate`, among the columns that are not `taken` for something else."""
+        found: list[dict[str, str]] = [{}]
+        with named(self.label):
+            for header in self._headers:
+                used = {j for n in taken if isinstance(n, str) for j in self._matches(header, n)}
+                free = [name for j, name in enumerate(header) if j not in used]
+                found.append(names.locate(free, axes, geographic, needed))
+        return max(found, key=len)
+
     def numbers(
-        self, wanted: Mapping[str, str | int], missing: Literal["refuse", "keep"] = "refuse"
+        self,
+        wanted: Mapping[str, str | int],
+        values: Collection[str] | None = None,
+        gaps: Gaps = "refuse",
     ) -> Columns:
         """For each key, the column of that name, or at that position counted from 1.
 
-        A missing value is refused, or kept as NaN. No row is left out.
+        `values` are the keys of what was measured, by default all. The other columns say where, and
+        `time` among them may hold dates. A row without a value is refused, dropped or kept with
+        NaN. One that the user's `missing` marks is not refused.
         """
+        values = wanted.keys() if values is None else values
         with named(self.label):
-            names = [column for column in wanted.values() if isinstance(column, str)]
-            found = [sum(bool(_matches(each, name)) for name in names) for each in self._headers]
+            given = [column for column in wanted.values() if isinstance(column, str)]
+            found = [sum(bool(self._matches(each, n)) for n in given) for each in self._headers]
             header = self._headers[found.index(max(found))] if found else ()
-            places = [self._find(header, column) for column in wanted.values()]
-            lines, columns = self._columns(places, header if names else None)
-            arrays = {}
-            for key, j, column in zip(wanted, places, columns, strict=True):
-                try:
-                    arrays[key] = self._convert(column)
-                    if missing == "refuse" and np.isnan(arrays[key]).any():
-                        row = int(np.isnan(arrays[key]).argmax())
-                        shown = (
-                            repr(text) if (text := str(column[row]).strip()) else "an empty cell"
-                        )
-                        raise cells.BadCell(
-                            row, f"{shown} is no value. Fill it, or remove that row"
-                        )
-                except cells.BadCell as error:
-                    name = header[j] if j < len(header) and header[j] else wanted[key]
-                    where = f"{self._row} {lines[error.index]}, column {name}"
-                    raise ValueError(f"{where}: {error}") from None
-        return Columns(arrays, np.asarray(lines), f"{self.label}, {self._row}")
+            places = {key: self._find(header, column) for key, column in wanted.items()}
+            self._refuse_rows_as_columns(list(wanted.values()))
+            titles = {
+                key: header[j] if j < len(header) and header[j] else str(wanted[key])
+                for key, j in places.items()
+            }
+            timed = "time" in wanted.keys() - set(values)
+            partner = _other_half(header, places["time"]) if timed else []
+            rows = self._rows([*places.values(), *partner], header if given else None)
+            columns = dict(zip(wanted, rows.columns, strict=False))
+            if partner:
+                columns["time"] = dates.joined(columns["time"], rows.columns[-1])
+            converter = Converter(self.hints, self._notation, self.line, rows, titles, values)
+            arrays, lines, used = converter.convert(columns, gaps)
+        described = {
+            key: Column.of(
+                titles[key] if titles[key] in header else f"column {titles[key]}",
+                array,
+                self._unit(key, titles[key], places[key], array) if key in AXES else None,
+            )
+            for key, array in arrays.items()
+        }
+        reading = Reading(self.label, described, used, rows.left_out, line=self.line)
+        return Columns(arrays, lines, reading)
 
-    def _find(self, header: tuple[str, ...], column: str | int) -> int:
+    @abstractmethod
+    def first_rows(self, count: int) -> list[list[str]]:
+        """The cells of the first rows of data, by position."""
+
+    @abstractmethod
+    def transposed(self) -> "DataTable | None":
+        """The table with its rows as columns, if it has few rows. Their labels are its header."""
+
+    @abstractmethod
+    def _rows(self, places: list[int], header: Header | None) -> Rows:
+        """`header` is the one in which names were found."""
+
+    def _matches(self, header: Header, name: str) -> list[int]:
+        return names.matches(header, name)
+
+    def _find(self, header: Header, column: str | int) -> int:
         if not isinstance(column, str):
             if not 1 <= column <= self.width:
                 raise ValueError(
@@ -115,169 +213,31 @@ class DataTable(ABC):
             raise ValueError(
                 f"has no header that names {column!r}. Add one, or give the column's position"
             )
-        found = _matches(header, column)
+        found = self._matches(header, column)
         if not found:
             raise ValueError(f"has no column {column!r}. {nearest(column, header[:50], 'columns')}")
         if len(found) > 1:
             raise ValueError(f"the header names column {column} twice. Rename one")
         return found[0]
 
-    @abstractmethod
-    def _columns(
-        self, places: list[int], header: tuple[str, ...] | None
-    ) -> tuple[Sequence[int], list[Any]]:
-        """The number of each row, and the cells of these columns."""
-
-    @abstractmethod
-    def _convert(self, column: Any) -> Array: ...
-
-
-def _matches(header: Sequence[str], name: str) -> list[int]:
-    """In any letter case, and failing that, without units such as "depth (m)"."""
-
-    def folded(text: str) -> str:
-        return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
-
-    exact = [j for j, each in enumerate(header) if folded(each) == folded(name)]
-    return exact or [
-        j for j, each in enumerate(header) if folded(_UNITS.sub("", each)) == folded(name)
-    ]
-
-
-class _TextTable(DataTable):
-    def __init__(self, label: str, text: str, sheet: bool = False) -> None:
-        if "\0" in text.rstrip("\0"):
-            raise ValueError("is not a text table or an xlsx workbook. Save it as CSV")
-        self.label, self._row = label, "row" if sheet else "line"
-        self._lines = list(dialect.lines_of(text.rstrip("\0\x1a")))
-        self._dialect = found = dialect.detect(self._lines, *["\t"] * sheet)
-        self._marks = cells.decimal_marks(chain.from_iterable(found.sample))
-
-        # The last line above the data is the likeliest header, unless it only gives units.
-        headings = [each for each in reversed(found.headings) if each.fits]
-        headings.sort(key=lambda each: (each.line.comment, _gives_units(each.names)))
-        plain = [each for each in found.headings if not each.line.comment]
-        self._misfit = None
-        if not headings and plain and len(plain[-1].names) > 1:
-            headings, self._misfit = [plain[-1]], plain[-1]
-        self._headings, self._headers = headings, [each.names for each in headings]
-
-        # A spreadsheet's table need not begin in its first column.
-        header = self._headers[0] if headings and not self._misfit else ()
-        self._positions = [
-            j
-            for j in range(max(found.width, len(header)))
-            if any(header[j : j + 1]) or any(row[j].strip() for row in found.sample)
-        ]
-
-    def _columns(
-        self, places: list[int], header: tuple[str, ...] | None
-    ) -> tuple[Sequence[int], list[Any]]:
-        found = self._dialect
-        start, width, model = found.start, found.width, "each other row"
-        # Above columns parted by spaces, any title looks like a header of the wrong width.
-        if self._headings and (header or not self._misfit or found.delimiter != dialect.SPACE):
-            heading = self._headings[self._headers.index(header) if header else 0]
-            width, model = len(heading.names), f"the header on line {heading.line.number}"
-            below = [
-                each.line.number
-                for each in found.headings
-                if each.line.number > heading.line.number
-                and not (each.line.comment or _gives_units(each.names))
-            ]
-            if below:
-                raise ValueError(
-                    f"{self._row} {below[0]} is below the header and holds no numbers. Mend it, or "
-                    "start it with # if it gives units or a note"
-                )
-
-        numbers: list[int] = []
-        columns: list[list[str]] = [[] for _ in places]
-        for line in self._lines:
-            if line.number < start or line.comment:
-                continue
-            row = dialect.split(line, found.delimiter)
-            if len(row) != width and (len(row) < width or dialect.filled(row) > width):
-                count = min(len(row), max(width, dialect.filled(row)))
-                raise ValueError(
-                    f"{self._row} {line.number} has {count} cells, where {model} has {width}. "
-                    "Mend it, or start with # any line that is neither header nor data"
-                )
-            numbers.append(line.number)
-            for column, j in zip(columns, places, strict=True):
-                column.append(row[j])
-        if not numbers:
-            raise ValueError("has no rows of numbers below its header. Check the file's content")
-        if _SUMMARY.fullmatch(last := next(cell for cell in row if cell.strip()).strip()):
+    def _refuse_rows_as_columns(self, columns: list[str | int]) -> None:
+        count = len(columns)
+        if self.names or set(columns) != {*range(1, count + 1)} or self.width <= max(count, 3):
+            return
+        rows = self.first_rows(count + 1)
+        if len(rows) == count and all(cells.is_number(cell) for row in rows for cell in row):
             raise ValueError(
-                f"{self._row} {numbers[-1]} begins with {last!r}, so it seems to sum up the rest. "
-                "Remove it, start it with #, or rename it if it is data"
+                f"has {self.width} columns and only {count} rows, so it seems to lie in rows. If "
+                "so, put a name before each row. If not, put names above the columns"
             )
-        return numbers, list(columns)
 
-    def _convert(self, column: list[str]) -> Array:
-        # Semicolons are what spreadsheets write where the comma is the decimal mark.
-        commas = self._dialect.delimiter == ";" and any("," in cell for cell in column)
-        return cells.to_numbers(column, self._marks, "," if commas else ".")
-
-
-def _gives_units(names: Sequence[str]) -> bool:
-    return all(_UNITS.fullmatch(name) or name in ("", "-") for name in names)
+    def _unit(self, axis: str, name: str, place: int, values: Array) -> str | None:
+        below = units.unit_along(axis, self._units[place]) if place < len(self._units) else None
+        unit = below or names.unit_named(name, axis)
+        return unit if values.dtype.kind == "f" and units.can_be(unit, values) else None
 
 
-class _MemoryTable(DataTable):
-    _row = "row"
-
-    def __init__(self, data: Any) -> None:
-        self.label, self._headers = label_of(data), []
-        if isinstance(data, np.ndarray) and data.dtype.names:
-            data = {name: data[name] for name in data.dtype.names}
-        if hasattr(data, "variables"):  # A Dataset, whose coordinates are columns too.
-            data = {name: data[name] for name in (*data.coords, *data.data_vars)}
-        if isinstance(data, Mapping) or hasattr(data, "columns"):
-            self._headers = [tuple(str(name) for name, _ in data.items())]
-            self._data = [column for _, column in data.items()]
-        else:
-            rows = np.asarray(data, None if hasattr(data, "dtype") else object)
-            if rows.ndim not in (1, 2) or not rows.size:
-                raise ValueError("is no table. Give a file's path, or columns of numbers by name")
-            self._data = list(rows.reshape(len(rows), -1).T)
-        self._positions = list(range(len(self._data)))
-
-    def _columns(
-        self, places: list[int], header: tuple[str, ...] | None
-    ) -> tuple[Sequence[int], list[Any]]:
-        columns = []
-        for j in places:
-            given = self._data[j]
-            column = np.asarray(given, None if hasattr(given, "dtype") else object)
-            if np.ma.is_masked(given):
-                column = given.astype(float).filled(np.nan)
-            name = self.names[j] if self.names else j + 1
-            if column.ndim != 1 or not column.size:
-                raise ValueError(f"column {name} must be a list of numbers")
-            columns.append(column)
-            if len(column) != len(columns[0]):
-                raise ValueError(
-                    f"column {name} has {len(column)} values and another {len(columns[0])}. "
-                    "Make them equally long"
-                )
-        return range(1, 1 + max(map(len, columns), default=0)), columns
-
-    def _convert(self, column: Array) -> Array:
-        if column.dtype.kind in "iuf" and not np.isinf(column).any():
-            return column.astype(float)
-        return cells.to_numbers([str(value) for value in column], set())
-
-
-def read_table(source: Any, folder: Path | None = None) -> DataTable:
-    """From a path, which is relative to `folder`, or from columns, a DataFrame or an array."""
-    label, path = label_of(source), path_of(source, folder)
-    with named(label):
-        if path is None:
-            return _MemoryTable(source)
-        path, sheet = workbook.part_sheet(path)
-        data = read_bytes(path, MOST_MIB)
-        if workbook.is_workbook(data):
-            return _TextTable(label, workbook.as_text(data, sheet), sheet=True)
-        return _TextTable(label, decode(data, legacy=True))
+def _other_half(header: Header, place: int) -> list[int]:
+    """Where a date and a time of day have a column each, the one that is not at `place`."""
+    halves = [j for name in ("date", "time") for j in names.matches(header, name)]
+    return [j for j in halves if j != place] if len(halves) == 2 and place in halves else []

@@ -1,10 +1,8 @@
 """The one reader: files as people save them give the same numbers, or name what is wrong."""
 
 import gzip
-import io
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
@@ -12,21 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fieldmill import ConfigError, files
-from fieldmill.files import gridded, table, workbook
+from fieldmill.files import source, workbook
+from saving import xlsx
 
 CLEAN = "k,S\n0.06,1.5\n0.5,0.001\n20,300\n"
 EXPECTED = {"k": [0.06, 0.5, 20], "s": [1.5, 0.001, 300]}
 BY_NAME, BY_POSITION = {"k": "K", "s": "s"}, {"k": 1, "s": 2}
-
-
-def xlsx(**sheets):
-    book, file = openpyxl.Workbook(), io.BytesIO()
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(file)
-    return file.getvalue()
 
 
 SHEET = [["A title"], [], [None, "k", "S"], [None, 0.06, "1,5"], [None, 0.5, 1e-3], [None, 20, 300]]
@@ -52,17 +41,8 @@ SAVED = {
 }
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="data.txt"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return save
-
-
-def read(source, wanted, **options):
-    found = files.read_table(source).numbers(wanted, **options)
+def read(given, wanted, **hints):
+    found = files.read_table(given, hints=files.Hints.of(hints)).numbers(wanted)
     return {key: values.tolist() for key, values in found.items()}
 
 
@@ -103,8 +83,8 @@ def test_other_layouts(saved):
         ("k S\n1 2\n3\n5 6\n", "line 3 has 1 cells"),
         ("k S\n1\n3 4\n5 6\n", "line 2 has 1 cells"),
         ('k,S\n1,2\n3,"4\n5,6\n', "line 3 opens a quote"),
-        ("k\tS\n1,234\t2.5\n", "line 2.*could be 1.234 or 1234"),
-        ("k;S\n1.234;2,5\n", "line 2.*could be 1.234 or 1234"),
+        ("k\tS\n1,234\t2\n", "line 2.*could be 1.234 or 1234"),
+        ("k;S\n1.234;2\n950;3\n", "line 2.*could be 1.234 or 1234"),
         ("k,S,name\n1,2,a\n3,4,b\nThe end\n", "line 4 has 1 cells"),
         ("k,S\n", "no rows of numbers"),
         ("", "no rows of numbers"),
@@ -151,7 +131,7 @@ def test_a_spoilt_cell_never_loses_its_row(tmp_path_factory, rows, delimiter, he
 
     def numbers():
         path.write_text("\n".join(map(delimiter.join, [list("abc")] * header + cells)))
-        return read(path, wanted)
+        return read(path, wanted, missing=[])
 
     assert list(zip(*numbers().values(), strict=True)) == rows
     cells[where // 3 % len(rows)][where % 3] = junk
@@ -160,7 +140,7 @@ def test_a_spoilt_cell_never_loses_its_row(tmp_path_factory, rows, delimiter, he
 
 
 def test_missing_values_can_be_kept_with_their_lines(saved):
-    found = files.read_table(saved("v,w\n1,1\n\nNA,2\n")).numbers({"v": "v"}, missing="keep")
+    found = files.read_table(saved("v,w\n1,1\n\nNA,2\n")).numbers({"v": "v"}, gaps="keep")
     np.testing.assert_array_equal(found["v"], [1, np.nan])
     assert found.where(1).endswith("data.txt, line 4")
 
@@ -178,21 +158,21 @@ def test_the_size_limit(saved, monkeypatch):
         file.truncate(257 * 2**20)  # Sparse, so it takes no room.
     with pytest.raises(ConfigError, match="larger than the 256 MiB"):
         read(path, BY_NAME)
-    monkeypatch.setattr(table, "MOST_MIB", 1)
+    monkeypatch.setattr(source, "MOST_MIB", 1)
     with pytest.raises(ConfigError, match="larger than the 1 MiB"):
         read(saved(gzip.compress(b"1,2\n" * 2**19)), BY_POSITION)
-    for module in workbook, gridded:
-        monkeypatch.setattr(module, "MOST_MIB", 0)
+    monkeypatch.setattr(workbook, "MOST_MIB", 0)
     with pytest.raises(ConfigError, match="unpacks to more"):
         read(saved(SAVED["xlsx"]), BY_NAME)
+    monkeypatch.setattr(source, "MOST_MIB", 0)
     with pytest.raises(ConfigError, match="has 2 values, more than"):
         files.read_grid(xr.DataArray([1, 2]))
 
 
 def test_tables_in_memory():
     frame = pd.DataFrame(EXPECTED)
-    for source in EXPECTED, frame, frame.set_index("k").to_xarray(), frame.to_records(index=False):
-        assert read(source, BY_NAME) == EXPECTED
+    for data in EXPECTED, frame, frame.set_index("k").to_xarray(), frame.to_records(index=False):
+        assert read(data, BY_NAME) == EXPECTED
     assert read(frame.values, BY_POSITION) == read(frame.values.tolist(), BY_POSITION) == EXPECTED
     for column in [1, None], [1, np.inf], [1, True], np.ma.array([1, 2], mask=[0, 1]):
         with pytest.raises(ConfigError, match="the data, row 2, column k"):
@@ -246,7 +226,7 @@ def test_netcdf_and_zarr(tmp_path, engine):
         (ESRI[:-5], "5 values, and its header promises 2 rows of 3. Line 8"),
         (ESRI.replace("6.5", "six"), "line 8: 'six'"),
         (ESRI.replace("cellsize 2\n", ""), "positive cellsize"),
-        (CLEAN, "not NetCDF, Zarr or an ESRI"),
+        (CLEAN, "not NetCDF, Zarr, GeoTIFF"),
     ],
 )
 def test_a_bad_grid_is_refused(saved, text, message):
