@@ -30,7 +30,8 @@ def read_bytes(path: Path, most_mib: int) -> bytes:
             size = path.stat().st_size
             if size <= most:
                 packed = file.peek(2).startswith(b"\x1f\x8b")
-                data = (gzip.GzipFile(fileobj=file) if packed else file).read(most + 1)
+                limit = most + 1 if packed or not size else -1  # A limit is allocated at once.
+                data = (gzip.GzipFile(fileobj=file) if packed else file).read(limit)
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise ValueError(f"is a damaged gzip file ({error}). Copy or pack it again") from None
     except OSError as error:

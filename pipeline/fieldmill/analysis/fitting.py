@@ -90,7 +90,7 @@ def fit(
     hints = Hints.of({"missing": missing, "decimal": decimal, "dayfirst": dayfirst})
     variables = [] if variable is None else [str(variable)]
     with sources.opened(data, variables, columns, hints) as opened:
-        found = _one_field(samples.of(opened, dim), dim, log)
+        found, gaps = _measured(_one_field(samples.of(opened, dim), dim, log))
         axes = empirical_variogram.config_axes(found)
         grid = _grid(found, axes)
         held = _checked(fixed or {}, model, grid)
@@ -100,7 +100,7 @@ def fit(
             found, axes, Problem(model, (*extents,), extents, cloud, held, isotropic)
         )
         estimate = problem.solve()
-        notes = [*sources.notes_on(opened), *notes]
+        notes = [*sources.notes_on(opened), *notes, *gaps]
 
     field = {"model": model} | _rounded(estimate.parameters, held)
     field["mean"] = held.get("mean", _round(cloud.mean, _digits(cloud)))
@@ -131,6 +131,16 @@ def _one_field(found: Samples, dim: Dim, log: bool) -> Samples:
         # So that long records are read piece by piece.
         return samples.of(array.to_dataset(), domain.time)
     return samples.of(array.to_dataset(), found.dim or False) if log else found
+
+
+def _measured(found: Samples) -> tuple[Samples, list[str]]:
+    """Without the points that have no value, so that they change nothing; and a note on them."""
+    array = found.first
+    if found.count > 1 or not found.domain.irregular or not (gaps := int(array.isnull().sum())):
+        return found, []
+    if array.ndim == 1 and gaps < array.size and array.dims[0] not in found.domain.positions:
+        found = samples.of(found.data.dropna(array.dims[0]), False)
+    return found, [f"{gaps:,} of {array.size:,} values are missing and were not used."]
 
 
 def _logarithm(values: np.ndarray) -> np.ndarray:
@@ -206,8 +216,6 @@ def _doubts(found: Samples, problem: Problem, estimate: Estimate) -> list[str]:
     samples_only = found.count == 1 and found.domain.irregular
     if estimate.misfit > _POOR_MISFIT * (2 if samples_only else 1):  # Their variogram is noisy.
         notes.append("The model follows the variogram poorly. Try another.")
-    if samples_only and (missing := int(found.first.isnull().sum())):
-        notes.append(f"{missing:,} of {found.first.size:,} values are missing and were not used.")
     return notes
 
 

@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Callable
 from typing import Any
 
-MOST_KEY_PARTS = 32
+MOST_KEY_PARTS = 16
 MOST_YAML_VALUES = 1_000_000
 
 _KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""

@@ -15,6 +15,7 @@ from fieldmill.config.reading_keys import column_of, hints_of
 from fieldmill.config.schema import Problem, Table, config_folder, grid_axes, refuse_unknown
 
 MOST_OBSERVATIONS = 10_000
+_MOST_ROWS = 200_000  # With those that have no value.
 
 
 class ObservationSpec(Table):
@@ -38,7 +39,7 @@ class ObservationSpec(Table):
             if set(found.arrays) != {*axes, "value", "error_variance"}:
                 raise Problem("file", "was read for a grid with other axes. Give it anew")
             return {"file": found}
-        table = files.read_table(data["file"], config_folder(info), hints_of(data))
+        table = files.read_table(data["file"], config_folder(info), hints_of(data), _MOST_ROWS)
         return {"file": _content(data, table, axes, Frame.of(info))}
 
 
@@ -66,7 +67,7 @@ def _content(
     count = len(found["value"])
     if count > MOST_OBSERVATIONS:
         fix = "Thin them, or average those in one cell"
-        raise Problem("file", f"has {count:,} rows, and the most is {MOST_OBSERVATIONS:,}. {fix}")
+        raise Problem("file", f"has {count:,} values, and the most is {MOST_OBSERVATIONS:,}. {fix}")
     columns = {"error_variance": np.full(count, 0.0 if isinstance(error, str) else error), **found}
     if "time" in axes:
         columns["time"] = frame.times(found["time"], table.label)

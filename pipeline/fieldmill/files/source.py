@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
+
 from fieldmill.errors import ConfigError
 from fieldmill.text import decode, expand, read_bytes
 
@@ -29,6 +31,8 @@ class InputFile:
     path: Path
     label: str
     sheet: str | None = None
+    most_rows: int | None = None
+    """Of a text table, where its reader has use for fewer than any table may have."""
 
     @cached_property
     def head(self) -> bytes:
@@ -42,7 +46,15 @@ class InputFile:
         return ""
 
     def data(self) -> bytes:
-        return read_bytes(self.path, MOST_MIB)
+        return read_bytes(self.path, MOST_MIB) if self._piped is None else self._piped
+
+    @cached_property
+    def _piped(self) -> bytes | None:
+        """A pipe can be read only once."""
+        is_pipe = False
+        with contextlib.suppress(OSError):
+            is_pipe = self.path.is_fifo()
+        return read_bytes(self.path, MOST_MIB) if is_pipe else None
 
     def text(self) -> str:
         return decode(self.data(), legacy=True).rstrip("\0\x1a")
@@ -54,17 +66,28 @@ class InputFile:
 
     def table_text(self) -> str:
         """The lines are counted first, so that a small gzip file cannot fill the memory."""
-        for lines, unbroken, _ in self._measures():
-            if lines > MOST_LINES:
+        feeds = returns = unbroken = rows = 0
+        for block in self._blocks():
+            feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
+            if max(feeds, returns) > MOST_LINES:
                 raise ValueError(
                     f"has more than the {MOST_LINES:,} lines that a table may have. Thin it, or "
                     "give its columns from Python"
                 )
+            is_whole = b"\n" in block or b"\r" in block or not block.strip(b"\0")
+            unbroken = 0 if is_whole else unbroken + len(block)
             if unbroken > MOST_LINE_MIB * 2**20:
                 raise ValueError(
-                    f"line {lines + 1} is longer than the {MOST_LINE_MIB} MiB that it may be. Save "
-                    "the table with one row to a line"
+                    f"line {max(feeds, returns) + 1} is longer than the {MOST_LINE_MIB} MiB that "
+                    "it may be. Save the table with one row to a line"
                 )
+            if self.most_rows:
+                # The row that a block ends in is counted with the next.
+                rows += len(block.translate(None, b' \t,;|"\0').split()[:-1])
+                if rows > self.most_rows:
+                    raise ValueError(
+                        f"has more than the {self.most_rows:,} rows that it may have. Thin it"
+                    )
         if "\0" in (text := self.text()):
             raise ValueError("is not a text table or an xlsx workbook. Save it as CSV")
         return text
@@ -72,27 +95,23 @@ class InputFile:
     def grid_text(self, promised: int | None) -> str:
         """The text of a grid, unless it is far longer than the values in its header need."""
         require_room(promised or 0)
-        most = promised or MOST_MIB * 2**20 // 8
-        for lines, _, size in self._measures():
-            if lines > (2 if promised else 1) * most + 10_000 or size > 200 * most + 2**20:
+        most, words, size = promised or MOST_MIB * 2**20 // 8, 0, 0
+        for block in self._blocks():
+            blank = np.frombuffer(block.replace(b"\0", b""), np.uint8) <= ord(" ")
+            words, size = words + int(np.count_nonzero(blank[:-1] > blank[1:])), size + len(block)
+            if words > most + 10_000 or size > 200 * most + 2**20:
                 whose = "its header promises" if promised else "a grid may have"
                 raise ValueError(
                     f"has far more than the {most:,} values that {whose}. Export it again"
                 )
         return self.text()
 
-    def _measures(self) -> Iterator[tuple[int, int, int]]:
-        """After each block: the lines so far, the bytes since the last one, and all the bytes."""
-        feeds = returns = unbroken = size = 0
-        for block in self._blocks():
-            feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
-            is_whole = b"\n" in block or b"\r" in block or not block.strip(b"\0")
-            unbroken, size = 0 if is_whole else unbroken + len(block), size + len(block)
-            yield max(feeds, returns), unbroken, size
-
     def _blocks(self) -> Iterator[bytes]:
         """As far as the file is sound and within the size limit. `data` says what is wrong."""
         failures = (OSError, EOFError, ValueError, zlib.error)
+        if (piped := self._piped) is not None:
+            yield from (piped[n : n + _BLOCK_BYTES] for n in range(0, len(piped), _BLOCK_BYTES))
+            return
         with contextlib.suppress(*failures), self.path.open("rb") as file:
             stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
             for _ in range(MOST_MIB * 2**20 // _BLOCK_BYTES):

@@ -16,13 +16,15 @@ _FORMATS = (
 )
 
 
-def read_table(source: Any, folder: Path | None = None, hints: Hints = NO_HINTS) -> DataTable:
+def read_table(
+    source: Any, folder: Path | None = None, hints: Hints = NO_HINTS, most_rows: int | None = None
+) -> DataTable:
     """From a path, which is relative to `folder`, or from columns, a DataFrame or an array."""
     label, path = label_of(source), path_of(source, folder)
     with named(label):
         if path is None:
             return in_memory.table_of(source, label, hints)
         path, sheet = workbook.part_sheet(path)
-        file = InputFile(path, label, sheet)
+        file = InputFile(path, label, sheet, most_rows)
         read = next((read for fits, read in _FORMATS if fits(file)), delimited.read)
         return read(file, hints)

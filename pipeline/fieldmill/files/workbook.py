@@ -18,6 +18,7 @@ MOST_CELLS = 20_000_000
 """Of the rectangle from A1 to the last row and column that hold something."""
 
 _MOST_ROWS = 2**20  # Excel's own limit.
+_MOST_EMPTY_ROWS = 10_000
 _CELL_CHARACTERS = 200
 
 _Rows = dict[int, list[str]]
@@ -92,7 +93,7 @@ def _rows(sheet: Any, wanted: str | None) -> _Rows:
     if sheet.title != wanted if wanted else sheet.sheet_state != "visible":
         return {}
     sheet.reset_dimensions()  # Some programs state too few rows, and the rest would be lost.
-    rows, width, passed = {}, 0, 0
+    rows, width, passed, last = {}, 0, 0, 0
     for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
         passed += len(values)  # A cell that has only a format takes time too.
         if held := len(values) - values.count(None):
@@ -101,7 +102,12 @@ def _rows(sheet: Any, wanted: str | None) -> _Rows:
                 row.append("" if value is None else _text(value))
                 if not (held := held - (value is not None)):
                     break
-            rows[number], width = row, max(width, len(row))
+            if number - last > _MOST_EMPTY_ROWS + 1:
+                raise _TooLarge(
+                    f"the sheet {sheet.title} has a far-away cell, {get_column_letter(len(row))}"
+                    f"{number}, after more than {_MOST_EMPTY_ROWS:,} empty rows. Delete it"
+                )
+            rows[number], width, last = row, max(width, len(row)), number
         reach = number * width if number in rows else 0
         if reach > MOST_CELLS or passed > 5 * MOST_CELLS or number > _MOST_ROWS:
             raise _TooLarge(

@@ -1,6 +1,8 @@
 """The one reader: files as people save them give the same numbers, or name what is wrong."""
 
 import gzip
+import os
+import threading
 
 import numpy as np
 import pandas as pd
@@ -238,3 +240,9 @@ def test_spacing_must_be_even():
     assert files.spacing_of(GRID, "x") == 2
     with pytest.raises(ConfigError, match="steps of x run from 2 to 3"):
         files.spacing_of(GRID.assign_coords(x=[0, 2, 5]), "x")
+
+
+def test_a_pipe_is_read_once(tmp_path):
+    os.mkfifo(path := tmp_path / "pipe")
+    threading.Thread(target=path.write_text, args=[CLEAN], daemon=True).start()
+    assert read(path, BY_NAME) == EXPECTED
