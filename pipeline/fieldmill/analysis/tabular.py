@@ -99,7 +99,7 @@ def _locating(
     if not found:
         raise ConfigError(
             f"{table.label}: has no column x, y, z or time. Say which columns hold the positions, "
-            "as in `columns={'x': 1, 'y': 2}` (--column x=1 --column y=2)."
+            "as in `columns={'x': 1, 'y': 2}` (--column x=1 --column y=2)." + table.placing
         )
     return {axis: found[axis] for axis in AXES if axis in found}
 

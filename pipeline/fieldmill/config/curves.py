@@ -1,6 +1,7 @@
 """A spectrum or a covariance in a table: which columns or rows hold it, and on what scale."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from fieldmill import files
 from fieldmill.config import reading_keys
 from fieldmill.config.schema import Problem
-from fieldmill.errors import ConfigError
+from fieldmill.errors import Caution, ConfigError
 from fieldmill.files import cells, names
 from fieldmill.files.reading import Column
 from fieldmill_engine.numerics.arrays import Array
@@ -81,6 +82,15 @@ def _refuse_logarithms(headings: Mapping[str, str], label: str) -> None:
             f'are to base 10, set log10 = "{which}". Convert any others. For plain numbers, set '
             'log10 = "none"',
         )
+
+
+def doubt_convention(reading: files.Reading, convention: str) -> None:
+    """Warn if the header's units and the convention differ by 2π."""
+    name = reading.columns["at"].name
+    hertz, angular = (re.search(rf"(?i)(?<![a-z]){unit}", name) for unit in ("hz", r"rad ?[/_s]"))
+    if (hertz and convention.endswith("angular")) or (angular and convention.endswith("hertz")):
+        cause = f"{reading.file}: {name} is not in the units of convention = {convention!r}"
+        warnings.warn(f"{cause}. One of the two is off by 2π.", Caution, stacklevel=2)
 
 
 def _record(table: files.DataTable, row: object) -> files.Columns:

@@ -102,6 +102,17 @@ class Frame:
             fix = 'has times of day, and the grid has no unit. Set grid.units = { time = "hours" }'
         raise Problem("file", f"{label}: {fix}")
 
+    def refuse_serial_dates(self, given: Array, label: str) -> None:
+        """A spreadsheet's dates without their format are days since 1899, far beyond the grid."""
+        if given.dtype.kind != "f" or "since" not in self.units.get("time", ""):
+            return
+        end = self.axes["time"][1] + self.axes["time"][0] * self.axes["time"][2]
+        if max(end, 20_000) < given.min() and given.max() < 80_000:
+            fix = "Format the column as dates, and save the table again"
+            raise Problem(
+                "file", f"{label}: {given[0]:g} looks like a spreadsheet's day number. {fix}"
+            )
+
     def time_step(self) -> np.timedelta64 | None:
         """The length of the time axis's unit."""
         return dates.UNITS.get(unit_along("time", self.units.get("time")) or "")

@@ -70,6 +70,7 @@ def _content(
         raise Problem("file", f"has {count:,} values, and the most is {MOST_OBSERVATIONS:,}. {fix}")
     columns = {"error_variance": np.full(count, 0.0 if isinstance(error, str) else error), **found}
     if "time" in axes:
+        frame.refuse_serial_dates(found["time"], table.label)
         columns["time"] = frame.times(found["time"], table.label)
 
     def require(key: str, good: Any, fix: str) -> None:

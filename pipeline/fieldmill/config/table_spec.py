@@ -87,6 +87,7 @@ def _read(model: str, keys: dict[str, Any], info: ValidationInfo) -> Content:
             keys.setdefault("interpolation", "bands")
         table = files.read_table(source, folder, hints)
         rows = curves.of_table(table, keys, keys["convention"] == COVARIANCE)
+    curves.doubt_convention(rows.reading, keys["convention"])
     rows = curves.scaled(rows, keys.get("log10"))
     return Content.of(_curve(rows, label, keys["convention"], len(axes)), rows.reading)
 

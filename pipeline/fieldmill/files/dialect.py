@@ -125,7 +125,8 @@ def _arrange(lines: Lines, delimiter: str, sample: list[list[str]], late: Line) 
             bool(headings) and not doubtful and _are_units(cells, own if fits else cells)
         )
         other = None if fits else _resplit(line.text, width)
-        if not line.comment and not (gives_units and headed and any(map(is_word, cells))):
+        is_units = gives_units and headed and (any(map(is_word, cells)) or {*names} == {"-"})
+        if not line.comment and not is_units:
             worded, numbers = any(map(is_word, own)), any(map(is_number, own))
             mixed = not headed and _names_by_numbers(cells, usual)
             unmeasured = headed and bool(own) and all(map(is_missing, own))

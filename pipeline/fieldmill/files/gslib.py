@@ -58,6 +58,8 @@ def read_table(file: InputFile, hints: Hints) -> DataTable:
 
 
 class _Table(TextTable):
+    placing = f" Or is it a grid? {_HOW}."
+
     def _matches(self, header: Header, name: str) -> list[int]:
         """A name may be followed by a description, as in "V variable, concentration in ppm"."""
         labels = [re.split(r"[\s,:]", each)[0] for each in header]

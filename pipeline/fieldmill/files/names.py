@@ -17,7 +17,7 @@ _PROJECTED: dict[str, tuple[str, ...]] = {
 }
 _INITIALS = {"x": ("e",), "y": ("n",)}
 _VERTICAL = ("depth", "height", "altitude")
-_TIMES = ("time", "t", "datetime", "timestamp", "date", "datum")
+_TIMES = ("time", "t", "datetime", "timestamp", "date")
 _FILLER = (
     r"co?ord(?:inate)?s?|loc(?:ation)?|pos(?:ition)?|utm|point|cent(?:er|re|roid)|proj|grid|gps|"
     r"wgs|decimal|dec|in|utc|gmt|local|sample"
@@ -116,7 +116,11 @@ def locate(
         spelt_out = needed or "x" not in plain
         found["z"] = plain.get("z") or (_find(header, "z", vertical, 1) if spelt_out else "")
     if "time" in axes:
-        found["time"] = _find(header, "time", _TIMES)
+        try:
+            found["time"] = _find(header, "time", _TIMES)
+        except ValueError:  # Beside places, a time may only say when each was sampled.
+            if needed or not any(found.values()):
+                raise
     return {axis: found[axis] for axis in AXES if found.get(axis)}
 
 

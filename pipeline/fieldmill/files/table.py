@@ -58,6 +58,8 @@ class DataTable(ABC):
     hints: Hints
     line = "line"
     """What messages call a row."""
+    placing = ""
+    """How this format gives places, other than in columns."""
     _headers: list[Header]
     """Each line that may name the columns, the likeliest first."""
     _positions: list[int]

@@ -211,6 +211,8 @@ def test_dates_that_cannot_be_placed(saved):
     assert observed(path, DAYS, dayfirst=False)["time"] == [-27, 33]
     with pytest.raises(ConfigError, match='time = "days since 2024-03-02"'):
         observed(path, {"shape": {"time": 9}}, dayfirst=True)
+    with pytest.raises(ConfigError, match="45353 looks like a spreadsheet's day number"):
+        observed(saved("date,value\n45353,1\n"), DAYS)
     with pytest.raises(ConfigError, match=r"line 3.*'2024-02-30' is no date"):
         observed(saved("time,value\n2024-03-01,1\n2024-02-30,2\n"), DAYS)
 

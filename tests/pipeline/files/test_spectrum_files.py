@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 from fieldmill import ConfigError
+from fieldmill.errors import Caution
 from saving import tabulated
 
 CURVE = {"at": [0.05, 0.1, 0.2, 0.4], "value": [0.5, 4, 1, 0.1]}
@@ -33,6 +34,7 @@ RECORDS += "24 3 2 1 .5 4 1 .1\n"
         (table("G,f", "{g},{f}"), {}),
         (table("f,G\nHz,m2/Hz"), {}),
         (table("f G\n1/s m^2*s", "{f} {g}"), {}),
+        (table("f,G\n-,-"), {}),
         (table("f,G") + "\nTotal,5.6", {}),
         (table("f,G") + "\n0.8,-999", {"missing": -999}),
         (table("0,1"), {"columns": ["0", "1"]}),
@@ -44,7 +46,7 @@ RECORDS += "24 3 2 1 .5 4 1 .1\n"
         (RECORDS, {"row": 2}),
         (BUOY, {"row": 2}),
     ],
-    ids=range(18),
+    ids=range(19),
 )
 def test_it_is_the_clean_spectrum(saved, text, keys):
     assert tabulated(saved(text), **keys) == CURVE
@@ -92,6 +94,11 @@ def test_what_is_in_doubt_is_named(saved, text, keys, message):
 def test_a_first_row_or_column_that_counts_may_be_data(saved, text, keys):
     at, value = np.loadtxt(text.replace(",", " ").splitlines()).T[:2].tolist()
     assert tabulated(saved(text), **keys) == {"at": at, "value": value}
+
+
+def test_a_header_that_contradicts_the_convention(saved):
+    with pytest.warns(Caution, match="off by 2π"):
+        tabulated(saved(table("omega (rad/s),S")))
 
 
 def test_logarithms(saved):
