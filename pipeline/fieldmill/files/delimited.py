@@ -143,7 +143,9 @@ class TextTable(DataTable):
         counting = [str(n) for n in range(len(first) + 1)]
         if first == ["", *counting[:-2]] and first[1:] and all(row[0].strip() for row in rows[1:]):
             self._settle(next(self._data()), True)
-        elif first in (counting[:-1], counting[1:]) and not _continues_upward(rows):
+        elif _are_years(rows) or (
+            first in (counting[:-1], counting[1:]) and not _continues_upward(rows)
+        ):
             self._counting_line = next(self._data())
 
     def _rows(self, places: list[int], header: Header | None) -> Rows:
@@ -267,6 +269,14 @@ def _may_be_a_title(heading: Heading) -> bool:
     """Any title of the right number of words fits, if spaces may part it."""
     worded = heading.resplit and not re.search(r"[\t,;|]", heading.line.text)
     return worded and not any(map(names.is_known, heading.names))
+
+
+def _are_years(rows: list[list[str]]) -> bool:
+    """Whether the first row is 2019, 2020 or the like, above a row that is nothing like it."""
+    years = [int(cell) for cell in rows[0] if re.fullmatch(r"\s*(19|20)[0-9]{2}\s*", cell)]
+    below = [cells.value_of(cell) for cell in rows[1] if cells.is_number(cell)]
+    in_order = len(years) == len(rows[0]) > 1 and years == sorted(set(years))
+    return in_order and not any(1000 < value < 4000 for value in below)
 
 
 def _continues_upward(rows: list[list[str]]) -> bool:

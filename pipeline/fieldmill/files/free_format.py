@@ -44,5 +44,5 @@ def _pieces(text: str, first: int) -> Iterator[tuple[int, str]]:
     """Without comments, each with the number of the line on which it begins."""
     header = re.match(rf"(?:.*+\n?){{{first - 1}}}", text)
     for piece in pieces(text, r"\n|\s(?=[^\n]{1000})", header.end() if header else 0):
-        yield first, COMMENTED_LINE.sub("", piece) if any(c in piece for c in "#%!/") else piece
+        yield first, COMMENTED_LINE.sub("", piece) if any(c in piece for c in "#%!/,;") else piece
         first += piece.count("\n")

@@ -99,13 +99,14 @@ def read_grid(file: InputFile, hints: Hints, like: Axes) -> "xr.Dataset":
     if len(variables) < width or variables.keys() & set(dims):
         raise ValueError("names a variable twice, or like an axis. Rename it")
     data = xr.Dataset(variables, coords)
-    return data.squeeze([dim for dim in dims if data.sizes[dim] == 1 and dim != "x"], drop=True)
+    single = [dim for dim in dims if data.sizes[dim] == 1]
+    return data.squeeze(single if points > 1 else [], drop=True)
 
 
 def _header(file: InputFile) -> _Header | None:
     lines = file.head_text.split("\n")
     counts = _words(lines[1]) if len(lines) > 3 else []
-    if not (counts and re.fullmatch("[1-9][0-9]{0,3}", counts[0])):
+    if not (counts and re.fullmatch("[1-9][0-9]{0,3}", counts[0])) or re.search(r",\d", lines[1]):
         return None
     width = int(counts[0])
     written = tuple(line.strip(' \t,;"') for line in lines[2 : 2 + width])
@@ -130,7 +131,7 @@ def _header(file: InputFile) -> _Header | None:
 
 
 def _words(line: str) -> list[str]:
-    return [word for word in re.split(r'[\s;"]+|,(?!\d)|(?<!\d),', line) if word]
+    return [word for word in re.split(r'[\s,;"]+', line) if word]
 
 
 def _is_name(line: str) -> bool:

@@ -11,7 +11,7 @@ STAMPED = "  "
 """Spaces too, but for the one between a date and its time of day."""
 
 _COMMENT = re.compile(r'\s*+("?#++(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?)|%+|!+|//+)')
-COMMENTED_LINE = re.compile(r"(?m)^[ \t]*+(#(?!N/A)|%|!|//).*")
+COMMENTED_LINE = re.compile(r"(?m)^[ \t]*+((#(?!N/A)|%|!|//).*|[,;]++[ \t]*+$)")
 # Or a rule under a header, or the fence around a table that was copied from Markdown.
 _EMPTY = re.compile(r'[\s,;|"\x1a]*+|[\s|+:]*+[-=]{3}[-=\s|+:,;]*+|```\w*+\s*+')
 _OPEN_QUOTE = re.compile(r'(^|[\t;,|] *+)"')

@@ -124,6 +124,14 @@ def data_rows(
     return end
 
 
+def ends_with_means(columns: Sequence[Array]) -> bool:
+    """Whatever its label. In fewer than three columns, that could be chance."""
+    if len(columns) < 3 or len(columns[0]) < 5 or any(each.dtype.kind != "f" for each in columns):
+        return False
+    with np.errstate(all="ignore"):
+        return all(abs(c[-1] - c[:-1].mean()) < 1e-3 * np.ptp(c[:-1]) for c in columns)
+
+
 def _agrees(label: str, columns: Sequence[Array], row: Sequence[str]) -> bool:
     """Whether each number in the row is the statistic of its column, to its last digit."""
     names = [_name(label)] if label else ["sum", "mean"]

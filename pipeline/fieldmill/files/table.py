@@ -1,5 +1,6 @@
 """Columns of numbers, by name or position, from a table of any format."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fieldmill.files import cells, dates, marks, names, units
+from fieldmill.errors import Caution
+from fieldmill.files import cells, dates, marks, names, summary_rows, units
 from fieldmill.files.conversion import Converter, Gaps, Rows
 from fieldmill.files.hints import BadHint, Hints
 from fieldmill.files.reading import Column, Reading
@@ -177,6 +179,13 @@ class DataTable(ABC):
                 columns["time"] = dates.joined(columns["time"], rows.columns[-1])
             converter = Converter(self.hints, self._notation, self.line, rows, titles, values)
             arrays, lines, used = converter.convert(columns, gaps)
+        if values and summary_rows.ends_with_means(list(arrays.values())):
+            warnings.warn(
+                f"{self.label}, {self.line} {lines[-1]}: holds the means of the rows above, and is "
+                "used as data. Remove it if it only sums them up.",
+                Caution,
+                stacklevel=2,
+            )
         described = {
             key: Column.of(
                 titles[key] if titles[key] in header else f"column {titles[key]}",

@@ -196,8 +196,9 @@ GRID = xr.DataArray([[4, np.nan, 6.5], [1, 2, 3]], {"y": [21.0, 23], "x": [11.0,
         ESRI.upper().replace("\n", "\r\n").encode("utf-16"),
         ESRI.replace("llcorner 10", "llcenter 11").replace("3\n4 -1 6.5", "3 4\n-1\n6,5"),
         gzip.compress(ESRI.encode()),
+        ESRI + ";\n# The end\n",
     ],
-    ids=["clean", "UTF-16", "centres and wrapped rows", "gzip"],
+    ids=["clean", "UTF-16", "centres and wrapped rows", "gzip", "trailing lines"],
 )
 def test_an_esri_grid_has_north_at_the_top(saved, content):
     assert files.is_gridded(saved(content))

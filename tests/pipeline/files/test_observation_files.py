@@ -63,6 +63,7 @@ SAME = {
     "French thousands": table("x;y;value", "{x:,};{y:,};{v}").translate({44: 0x202F, 46: 44}),
     "GSLIB": table("Four wells\n3\nx\ny\nvalue", "{x} {y} {v}"),
     "GSLIB without a title": table("\n3\nX m\nY m\nvalue  in ppm", " {x}\t{y}  {v}"),
+    "GSLIB with commas": table("Four wells\n3\nx\ny\nvalue"),
     "GSLIB that counts its rows": table("1 2 3\n3 4 1 1\nx\ny\nvalue", "{x} {y} {v}"),
     "xlsx with a mean": xlsx(a=[["x", "y", "value"], ["m", "m"], *ROWS, ["Mean", None, 4.875]]),
 }
@@ -90,6 +91,7 @@ def test_every_reader_knows_the_same_names(saved, header):
 
 GAPPY = CLEAN + "1700,2600,{}\n"
 MARKS = ["-999", "-9999", "-999.25", "-99", "9999", "1e21", "-1.0E21", "1E31", "-3.4028235e38"]
+MARKS += ["-9.99", "-1e10"]
 
 
 @pytest.mark.parametrize("mark", MARKS)
@@ -143,6 +145,11 @@ def test_what_is_in_doubt_is_named(saved, text, message):
 def test_a_row_that_may_be_commented_out_is_left_out_aloud(saved):
     with pytest.warns(Caution, match="line 6: left out as a comment"):
         assert observed(saved(named(end="#E,1700,2600,9"))) == WELLS
+
+
+def test_a_last_row_of_means_under_another_name_is_used_aloud(saved):
+    with pytest.warns(Caution, match="line 6: holds the means of the rows above"):
+        assert len(observed(saved(named(end="All wells,1400,2325,4.875")))["x"]) == 5
 
 
 def test_the_grid_chooses_between_degrees_and_metres(saved):
@@ -255,6 +262,14 @@ def test_points_take_the_keys_of_a_table(saved):
 @pytest.mark.parametrize("text", ["3\n1\n2\n", "3,1,2", ",k\n0,3\n1,1\n2,2", "k\n3\nNA\n1\n2\n"])
 def test_an_empirical_law_from_any_layout(saved, text):
     assert law(saved(text)) == [1, 2, 3]
+
+
+def test_a_header_of_years(saved):
+    path = saved("2019,2020\n1.5,3\n2.5,1\n3.5,2\n")
+    with pytest.raises(ConfigError, match="line 1 is '2019,2020', which may be data or a header"):
+        law(path, column=2)
+    assert law(path, column="2020") == [1, 2, 3]
+    assert law(saved("x,y,2019,2020\n5,6,1.5,3\n7,8,2.5,1\n"), column="2020") == [1, 3]
 
 
 def test_the_commands_take_the_keys(saved, tmp_path):
