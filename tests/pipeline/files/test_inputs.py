@@ -243,6 +243,23 @@ def test_spacing_must_be_even():
         files.spacing_of(GRID.assign_coords(x=[0, 2, 5]), "x")
 
 
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ('"v"|"x"|"y"\n"1"|"4.5"|"6.5"\n"6"|"3.5"|"2.5"\n"2"|"8.5"|"7.5"\n', [1, 6, 2]),
+        (
+            "Wells, March 2024\nWells, March 2024\nx, v, y\n9, 30.5, 1.2\n2, 54.8, 1.0\n",
+            [30.5, 54.8],
+        ),
+        ("v\n1\nNA\n2\n", [1, 2]),
+    ],
+    ids=["a first row that counts the next", "as many titles as rows", "a gap below a 1"],
+)
+def test_a_table_is_not_taken_for_another_layout(saved, text, values):
+    found = files.read_table(saved(text)).numbers({"v": "v"}, gaps="drop")
+    assert found["v"].tolist() == values
+
+
 def test_a_pipe_is_read_once(tmp_path):
     os.mkfifo(path := tmp_path / "pipe")
     threading.Thread(target=path.write_text, args=[CLEAN], daemon=True).start()
