@@ -1,10 +1,10 @@
 """The one reader: files as people save them give the same numbers, or name what is wrong."""
 
 import gzip
-import io
+import os
+import threading
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 import xarray as xr
@@ -12,21 +12,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fieldmill import ConfigError, files
-from fieldmill.files import gridded, table, workbook
+from fieldmill.files import source, workbook
+from saving import xlsx
 
 CLEAN = "k,S\n0.06,1.5\n0.5,0.001\n20,300\n"
 EXPECTED = {"k": [0.06, 0.5, 20], "s": [1.5, 0.001, 300]}
 BY_NAME, BY_POSITION = {"k": "K", "s": "s"}, {"k": 1, "s": 2}
-
-
-def xlsx(**sheets):
-    book, file = openpyxl.Workbook(), io.BytesIO()
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(file)
-    return file.getvalue()
 
 
 SHEET = [["A title"], [], [None, "k", "S"], [None, 0.06, "1,5"], [None, 0.5, 1e-3], [None, 20, 300]]
@@ -52,17 +43,8 @@ SAVED = {
 }
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="data.txt"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return save
-
-
-def read(source, wanted, **options):
-    found = files.read_table(source).numbers(wanted, **options)
+def read(given, wanted, **hints):
+    found = files.read_table(given, hints=files.Hints.of(hints)).numbers(wanted)
     return {key: values.tolist() for key, values in found.items()}
 
 
@@ -103,8 +85,8 @@ def test_other_layouts(saved):
         ("k S\n1 2\n3\n5 6\n", "line 3 has 1 cells"),
         ("k S\n1\n3 4\n5 6\n", "line 2 has 1 cells"),
         ('k,S\n1,2\n3,"4\n5,6\n', "line 3 opens a quote"),
-        ("k\tS\n1,234\t2.5\n", "line 2.*could be 1.234 or 1234"),
-        ("k;S\n1.234;2,5\n", "line 2.*could be 1.234 or 1234"),
+        ("k\tS\n1,234\t2\n", "line 2.*could be 1.234 or 1234"),
+        ("k;S\n1.234;2\n950;3\n", "line 2.*could be 1.234 or 1234"),
         ("k,S,name\n1,2,a\n3,4,b\nThe end\n", "line 4 has 1 cells"),
         ("k,S\n", "no rows of numbers"),
         ("", "no rows of numbers"),
@@ -151,7 +133,7 @@ def test_a_spoilt_cell_never_loses_its_row(tmp_path_factory, rows, delimiter, he
 
     def numbers():
         path.write_text("\n".join(map(delimiter.join, [list("abc")] * header + cells)))
-        return read(path, wanted)
+        return read(path, wanted, missing=[])
 
     assert list(zip(*numbers().values(), strict=True)) == rows
     cells[where // 3 % len(rows)][where % 3] = junk
@@ -160,7 +142,7 @@ def test_a_spoilt_cell_never_loses_its_row(tmp_path_factory, rows, delimiter, he
 
 
 def test_missing_values_can_be_kept_with_their_lines(saved):
-    found = files.read_table(saved("v,w\n1,1\n\nNA,2\n")).numbers({"v": "v"}, missing="keep")
+    found = files.read_table(saved("v,w\n1,1\n\nNA,2\n")).numbers({"v": "v"}, gaps="keep")
     np.testing.assert_array_equal(found["v"], [1, np.nan])
     assert found.where(1).endswith("data.txt, line 4")
 
@@ -178,21 +160,21 @@ def test_the_size_limit(saved, monkeypatch):
         file.truncate(257 * 2**20)  # Sparse, so it takes no room.
     with pytest.raises(ConfigError, match="larger than the 256 MiB"):
         read(path, BY_NAME)
-    monkeypatch.setattr(table, "MOST_MIB", 1)
+    monkeypatch.setattr(source, "MOST_MIB", 1)
     with pytest.raises(ConfigError, match="larger than the 1 MiB"):
         read(saved(gzip.compress(b"1,2\n" * 2**19)), BY_POSITION)
-    for module in workbook, gridded:
-        monkeypatch.setattr(module, "MOST_MIB", 0)
+    monkeypatch.setattr(workbook, "MOST_MIB", 0)
     with pytest.raises(ConfigError, match="unpacks to more"):
         read(saved(SAVED["xlsx"]), BY_NAME)
+    monkeypatch.setattr(source, "MOST_MIB", 0)
     with pytest.raises(ConfigError, match="has 2 values, more than"):
         files.read_grid(xr.DataArray([1, 2]))
 
 
 def test_tables_in_memory():
     frame = pd.DataFrame(EXPECTED)
-    for source in EXPECTED, frame, frame.set_index("k").to_xarray(), frame.to_records(index=False):
-        assert read(source, BY_NAME) == EXPECTED
+    for data in EXPECTED, frame, frame.set_index("k").to_xarray(), frame.to_records(index=False):
+        assert read(data, BY_NAME) == EXPECTED
     assert read(frame.values, BY_POSITION) == read(frame.values.tolist(), BY_POSITION) == EXPECTED
     for column in [1, None], [1, np.inf], [1, True], np.ma.array([1, 2], mask=[0, 1]):
         with pytest.raises(ConfigError, match="the data, row 2, column k"):
@@ -214,8 +196,9 @@ GRID = xr.DataArray([[4, np.nan, 6.5], [1, 2, 3]], {"y": [21.0, 23], "x": [11.0,
         ESRI.upper().replace("\n", "\r\n").encode("utf-16"),
         ESRI.replace("llcorner 10", "llcenter 11").replace("3\n4 -1 6.5", "3 4\n-1\n6,5"),
         gzip.compress(ESRI.encode()),
+        ESRI + ";\n# The end\n",
     ],
-    ids=["clean", "UTF-16", "centres and wrapped rows", "gzip"],
+    ids=["clean", "UTF-16", "centres and wrapped rows", "gzip", "trailing lines"],
 )
 def test_an_esri_grid_has_north_at_the_top(saved, content):
     assert files.is_gridded(saved(content))
@@ -246,7 +229,7 @@ def test_netcdf_and_zarr(tmp_path, engine):
         (ESRI[:-5], "5 values, and its header promises 2 rows of 3. Line 8"),
         (ESRI.replace("6.5", "six"), "line 8: 'six'"),
         (ESRI.replace("cellsize 2\n", ""), "positive cellsize"),
-        (CLEAN, "not NetCDF, Zarr or an ESRI"),
+        (CLEAN, "not NetCDF, Zarr, GeoTIFF"),
     ],
 )
 def test_a_bad_grid_is_refused(saved, text, message):
@@ -258,3 +241,26 @@ def test_spacing_must_be_even():
     assert files.spacing_of(GRID, "x") == 2
     with pytest.raises(ConfigError, match="steps of x run from 2 to 3"):
         files.spacing_of(GRID.assign_coords(x=[0, 2, 5]), "x")
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ('"v"|"x"|"y"\n"1"|"4.5"|"6.5"\n"6"|"3.5"|"2.5"\n"2"|"8.5"|"7.5"\n', [1, 6, 2]),
+        (
+            "Wells, March 2024\nWells, March 2024\nx, v, y\n9, 30.5, 1.2\n2, 54.8, 1.0\n",
+            [30.5, 54.8],
+        ),
+        ("v\n1\nNA\n2\n", [1, 2]),
+    ],
+    ids=["a first row that counts the next", "as many titles as rows", "a gap below a 1"],
+)
+def test_a_table_is_not_taken_for_another_layout(saved, text, values):
+    found = files.read_table(saved(text)).numbers({"v": "v"}, gaps="drop")
+    assert found["v"].tolist() == values
+
+
+def test_a_pipe_is_read_once(tmp_path):
+    os.mkfifo(path := tmp_path / "pipe")
+    threading.Thread(target=path.write_text, args=[CLEAN], daemon=True).start()
+    assert read(path, BY_NAME) == EXPECTED
