@@ -14,7 +14,7 @@ import numpy as np
 from scipy import fft
 
 from fieldmill_engine.covariance.target import Multivariate
-from fieldmill_engine.covariance.two_scale import window
+from fieldmill_engine.covariance.two_scale import choice, window
 from fieldmill_engine.covariance.two_scale.aliases import Aliases
 from fieldmill_engine.covariance.two_scale.weights import Scales
 from fieldmill_engine.domains.grid import Grid, as_grid
@@ -52,15 +52,19 @@ class Layers(TwoScale):
         system = problem.system
         if not (self.is_fallback(problem) and super().applies(problem)) or system.domain.complex:
             return False
-        parts, grid = problem.target.parts, system.grid
-        assert parts
-        alike = all(p.radial and p.ratio(parts.terms[0][0].gram) for p, _ in parts.terms)
-        return alike and len(system.targets) == 1 and grid.ndim > 1 and bool(_thin_axes(grid))
+        thin = len(system.targets) == 1 and system.grid.ndim > 1 and bool(_thin_axes(system.grid))
+        return thin and (_splits(system) or not any(system.grid.periodic))
 
     def recipe(
         self, system: Multivariate, detail: float, thin: int | None = None
     ) -> tuple[Recipe, float]:
-        found = (TwoScale().recipe(system, detail, axis) for axis in _thin_axes(system.grid))
+        """A model that cannot be split is wrapped whole, which suits it if it is short."""
+        found, parts = [], system.targets[0].parts
+        assert parts
+        for axis in _thin_axes(system.grid):
+            lattice, cost = choice.unsplit(system.grid, parts, axis)
+            wrapped = Recipe("embedding", lattice, "sum"), cost
+            found.append(TwoScale().recipe(system, detail, axis) if _splits(system) else wrapped)
         recipe, cost = min(found, key=lambda each: each[1])
         return replace(recipe, form=self.name), cost
 
@@ -77,24 +81,41 @@ class Layers(TwoScale):
     def covariances(self, problem: Problem, recipe: Recipe) -> Covariances:
         (power, long), thin = _weights(problem, recipe), _thin(problem.system.grid, recipe)
         values = fft.irfftn(power, _without(recipe.lattice, thin), range(1, power.ndim), "forward")
-        yield (0, 0), long.covariance((0, 0), partial(_at, values, thin))
+        short = partial(_at, values, thin)
+        yield (0, 0), long.covariance((0, 0), short) if long else short
 
     def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:
-        assert recipe.split
         grid = as_grid(outline.domain)
         count = grid.shape[thin := _thin(grid, recipe)]
         modes = count * math.prod(half_shape(_without(recipe.lattice, thin)))
         each, buffers = 2 * outline.dtype.itemsize * modes, min(count * MIB, 16 * modes)
         own = Footprint(each * (count + 3) // 2 + buffers, (8 * count + 48) * modes, each + buffers)
+        if not recipe.split:
+            return own
         return own + long_waves.footprint(recipe.split.counts(grid), grid.shape, 1)
 
     def sampler(self, problem: Problem, recipe: Recipe, streams: Sequence[Array]) -> Sampler:
         (power, long), grid = _weights(problem, recipe), problem.system.grid
         short = _Sampler.of(problem, recipe, power, streams[0])
-        return WithWaves(short, long.on(whole(grid.shape), streams, problem.options))
+        return (
+            WithWaves(short, long.on(whole(grid.shape), streams, problem.options))
+            if long
+            else short
+        )
 
     def describe(self, recipe: Recipe, lattice: str) -> str:
-        return f"{super().describe(recipe, lattice)} (layers)"
+        return (
+            f"{super().describe(recipe, lattice)} (layers)"
+            if recipe.split
+            else Method.describe(self, recipe, lattice)
+        )
+
+
+def _splits(system: Multivariate) -> bool:
+    """Whether the short scales of each term have a radial covariance."""
+    parts = system.targets[0].parts
+    assert parts
+    return all(p.radial and p.ratio(parts.terms[0][0].gram) for p, _ in parts.terms)
 
 
 def _thin_axes(grid: Grid) -> list[int]:
@@ -112,8 +133,23 @@ def _without(sizes: Shape, axis: int) -> Shape:
     return sizes[:axis] + sizes[axis + 1 :]
 
 
-def _weights(problem: Problem, recipe: Recipe) -> tuple[Array, LongWaves]:
+def _weights(problem: Problem, recipe: Recipe) -> tuple[Array, LongWaves | None]:
     """The cross weights of two layers at each of their lags, on the half lattice; and the waves."""
+    grid, thin = problem.system.grid, _thin(problem.system.grid, recipe)
+    values, long = _split(problem, recipe) if recipe.split else (_wrapped(problem, recipe), None)
+    power = fft.rfftn(np.moveaxis(values, thin, 0), axes=range(1, grid.ndim), norm="forward")
+    toeplitz.make_definite(power := np.ascontiguousarray(power))
+    if problem.standardized:
+        variance = weights.total(power[0].real, _without(recipe.lattice, thin))
+        if long:
+            variance += long.power(0, 0).sum()
+            long.factor[0, 0] /= math.sqrt(variance)
+        toeplitz.make_definite(power := power / variance)  # Rounding may have undone that.
+    return power, long
+
+
+def _split(problem: Problem, recipe: Recipe) -> tuple[Array, LongWaves]:
+    """The covariance of the short scales on the lattice, and the long ones."""
     grid, parts, split = problem.system.grid, problem.target.parts, recipe.split
     assert parts
     assert split
@@ -124,18 +160,19 @@ def _weights(problem: Problem, recipe: Recipe) -> tuple[Array, LongWaves]:
         width = split.width * profile.stretch(split.matrix)[0]
         if short := Aliases.outside(profile, width, window.END / width):
             values += factor * short.wrap(periods, whole(recipe.lattice))
-    power = fft.rfftn(np.moveaxis(values, thin, 0), axes=range(1, grid.ndim), norm="forward")
-    toeplitz.make_definite(power := np.ascontiguousarray(power))
-
     scales = Scales(grid, replace(parts, nugget=0), split, mirrored=False)
-    long = LongWaves.of(problem.system, split.quadrature(grid)[0], lambda _: scales.long())
-    if problem.standardized:
-        variance = (
-            weights.total(power[0].real, _without(recipe.lattice, thin)) + long.power(0, 0).sum()
-        )
-        toeplitz.make_definite(power := power / variance)  # Rounding may have undone that.
-        long.factor[0, 0] /= math.sqrt(variance)
-    return power, long
+    return values, LongWaves.of(problem.system, split.quadrature(grid)[0], lambda _: scales.long())
+
+
+def _wrapped(problem: Problem, recipe: Recipe) -> Array:
+    """The whole covariance on the lattice. It ends within the padding."""
+    values, grid = np.zeros(recipe.lattice), problem.system.grid
+    lags = [np.arange(n - m, m - n + 1) for n, m in zip(grid.shape, recipe.lattice, strict=True)]
+    for layer in range(grid.shape[thin := _thin(grid, recipe)]):
+        lags[thin] = np.array([layer])
+        places = np.ix_(*(j % m for j, m in zip(lags, recipe.lattice, strict=True)))
+        np.add.at(values, places, problem.target.covariance(lags))
+    return values
 
 
 def _at(values: Array, thin: int, lags: Sequence[Array]) -> Array:

@@ -71,6 +71,8 @@ class _Reader:
     def __call__(self, piece: Array | xr.Variable) -> Array:
         try:
             values = np.asarray(piece)
+        except ConfigError:  # A mark of no data that the user has not explained.
+            raise
         except (ValueError, RuntimeError) as error:  # As Zarr and HDF5 report damage.
             raise StoreError(f"{self.name!r} cannot be read: {error}. Repair the source.") from None
         values = values.transpose(self.order)

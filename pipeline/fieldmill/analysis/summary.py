@@ -21,6 +21,7 @@ from fieldmill.config.statistics_spec import DEFAULT, LAGGED, SPECTRA, Statistic
 from fieldmill.errors import Caution, ConfigError
 from fieldmill.estimation import outputs, partial
 from fieldmill.estimation.request import LONE_POINT, STATIONS, Request
+from fieldmill.files import Hints, hints
 from fieldmill_engine.numerics.arrays import Array
 
 if TYPE_CHECKING:
@@ -54,9 +55,12 @@ def statistics(
         client: A Dask client. By default Dask's current scheduler, which is threads unless set.
         **options: The keys of the config's `[statistics]` table: `compute`, `thresholds`,
             `quantiles`, `quantile_bins`, `bins`, `range`, `window`, `detrend`, `max_lag`,
-            `directions` and `segment`. Any other is refused.
+            `directions` and `segment`; and `columns`, `missing`, `decimal` and `dayfirst`, as in
+            `fit`. Any other is refused.
     """
-    with sources.opened(data, [variables] if isinstance(variables, str) else variables) as opened:
+    reading = Hints.of({key: options.pop(key, None) for key in hints.KEYS})
+    variables = [variables] if isinstance(variables, str) else variables
+    with sources.opened(data, variables, options.pop("columns", None), reading) as opened:
         found = samples.of(opened, dim)
         return summarize(found, request_for(found, options, mean), mean is None, Execution(client))
 

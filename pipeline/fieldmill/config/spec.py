@@ -93,6 +93,13 @@ class GridSpec(Table):
                     raise Problem(("units", axis), fix + " or the like, within years 1678 to 2261")
         return self
 
+    @model_validator(mode="after")
+    def _known_to_fields(self, info: ValidationInfo) -> Self:
+        """Their inputs are checked against the grid as they are read."""
+        if info.context is not None:
+            info.context["grid"] = self
+        return self
+
 
 class EnsembleSpec(Table):
     size: Count
@@ -272,7 +279,7 @@ def _points(grid: Mapping[str, Any], context: Mapping[str, Any]) -> PointList:
     for key in grid.keys() & {"shape", "spacing", "origin", "periodic"}:
         raise ConfigError(f"grid.{key}: scattered points have none. Remove it, or grid.points.")
     try:
-        return points.read(grid["points"], context)
+        return points.read(grid["points"], {**context, "units": grid.get("units")})
     except ValueError as error:
         key = ".".join(("grid.points", *getattr(error, "path", ())))
         shown = f" = {grid['points']!r}" if isinstance(grid["points"], str) else ""

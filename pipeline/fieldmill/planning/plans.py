@@ -5,7 +5,7 @@ import operator
 from dataclasses import dataclass, field
 from typing import Any
 
-from fieldmill.config import loading
+from fieldmill.config import loading, readings
 from fieldmill.config.spec import Spec
 from fieldmill.planning import certificate, planner
 from fieldmill.planning.certificate import Certificate
@@ -82,6 +82,7 @@ class Plan:
 
     def to_dict(self) -> dict[str, Any]:
         """What `fieldmill plan --json` prints."""
+        read = {key: reading.to_dict() for key, reading in readings.of(self.spec)}
         return {
             "shape": dict(self.spec.grid.shape),
             "size": self.spec.ensemble.size,
@@ -95,7 +96,7 @@ class Plan:
             "store_bytes": self.store_bytes,
             "memory_bytes": self.memory_bytes,
             "scratch_bytes": self.scratch_bytes,
-        }
+        } | ({"read": read} if read else {})
 
     def __repr__(self) -> str:
         rows = self._rows()
@@ -118,6 +119,7 @@ class Plan:
             ("grid", f"{by_axis(spec.grid.shape)} ({wrapping})"),
             ("ensemble", f"{spec.ensemble.size:,} realizations, seed {spec.ensemble.seed}"),
         ]
+        rows += [row for key, reading in readings.of(spec) for row in reading.rows(key)]
         for name, found in self.fields.items():
             rows += certificate.rows(spec, name, found)
         packed = "" if cut.compression == "none" else f", before {cut.compression} compression"

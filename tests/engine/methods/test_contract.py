@@ -62,7 +62,10 @@ EXAMPLES = {
         ),
         config(grid=LINE, method={"weights": "two-scale"}) | LONG_PAIR,
     ],
-    "layers": [config({"model": "matern", "length": 40}, grid=THIN)],
+    "layers": [
+        config({"model": "matern", "length": 40}, grid=THIN),
+        config({"model": "ricker", "length": {"x": 0.3, "y": 0.5}, "angle": 10}, grid=THIN),
+    ],
     "graded": [
         config(
             {"model": "gneiting", "length": {"x": 0.3, "time": 300}},

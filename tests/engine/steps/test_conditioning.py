@@ -298,7 +298,7 @@ ONE = {"x": [1], "y": [1], "value": [1]}
         ({"file": {"x": [1], "y": [1], "head": [1]}}, {}, "one of x, y, head"),
         ({"file": {"x": [1], "value": [1]}}, {}, "has no column 'y'"),
         ({"file": ONE, "z": "depth"}, {}, "observations.z = 'depth': unknown key"),
-        ({"file": ONE | {"value": [math.nan]}}, {}, "row 1, column value: 'nan' is no value"),
+        ({"file": ONE | {"value": [math.nan]}}, {}, "every value of value is empty"),
         ({"file": ONE, "error_variance": -1}, {}, "must be a number from 0 up"),
         ({"file": ONE | {"e": [-1]}, "error_variance": "e"}, {}, "row 1: error_variance = -1"),
         ({"file": ONE | {"value": [0]}, "log": True}, {}, "has no logarithm"),

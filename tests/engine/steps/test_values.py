@@ -244,7 +244,7 @@ def test_the_examples_run_and_are_verified(name, run, tmp_path):
         ({"trend": {"x": 1e7}}, {}, "float32 has too few digits"),
         ({"trend": {"file": xr.DataArray([1, 2], {"x": [0, 5]})}}, {}, "covers x from 0 to 5"),
         ({"trend": {"file": xr.DataArray([1, 2], dims="x")}}, {}, "2 values along x"),
-        ({"trend": {"file": xr.DataArray([1, 2], dims="lon")}}, {}, "'lon' that the grid lacks"),
+        ({"trend": {"file": xr.DataArray([1, 2], dims="band")}}, {}, "'band' that the grid lacks"),
         ({"trend": {"file": xr.DataArray([1, np.nan], dims="x")}}, {}, "1 of 2 cells"),
     ],
 )

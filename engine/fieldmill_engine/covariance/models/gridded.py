@@ -205,6 +205,8 @@ class Sample(Model):
 
     file: Data = parameter("its path, or a DataArray", kind="data", sets_variance=True)
     variable: None = parameter("of a NetCDF or Zarr file", None, kind="reading")
+    missing: None = parameter("marks of no data, such as -999", None, kind="reading")
+    decimal: None = parameter("the decimal mark, where it is in doubt", None, kind="reading")
     detrend: str = parameter("remove the mean, or a linear trend", "mean", kind=("mean", "linear"))
     window: str = parameter("none, or hann to taper the edges", "none", kind=("none", "hann"))
 

@@ -43,6 +43,9 @@ class Table(Radial):
     columns: None = parameter("two names or positions; default [1, 2]", None, kind="reading")
     row: None = parameter("the record, where the header lists frequencies", None, kind="reading")
     variable: None = parameter("of a NetCDF or Zarr file", None, kind="reading")
+    missing: None = parameter("marks of no data, such as -999", None, kind="reading")
+    decimal: None = parameter("the decimal mark, where it is in doubt", None, kind="reading")
+    log10: None = parameter("logarithms: values, wavenumbers or both", None, kind="reading")
     interpolation: str | None = parameter(
         "linear, log, bands or cubic", None, kind=("linear", "log", "bands", "cubic")
     )

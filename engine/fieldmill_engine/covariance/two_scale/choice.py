@@ -42,16 +42,25 @@ def cheapest(
     choices = []
     for split in _splits(profiles, gram, diameter, detail, nugget, margin):
         pads = _spans(gram, (2 + 1.2 * detail) * split.width, grid, thin) + shifts
-        lattice = tuple(
-            n if wraps or axis == thin else lattice_size(n + math.ceil(min(pad, 2**30)))
-            for axis, (n, pad, wraps) in enumerate(
-                zip(grid.shape, pads, grid.periodic, strict=True)
-            )
-        )
+        lattice = _padded(grid, pads, thin)
         nodes, mixing = split.counts(grid), 0 if thin is None else _LAYER_COST * grid.shape[thin]
         waves = cost_of_waves(nodes, grid.shape)
         choices.append(Choice(split, lattice, math.prod(lattice) * (1 + mixing) + waves))
     return min(choices, key=lambda choice: choice.cost)
+
+
+def unsplit(grid: Grid, parts: Parts, thin: int) -> tuple[Shape, float]:
+    """The lattice of layers that holds all of a short covariance, and its cost."""
+    spans = np.max([_spans(p.gram, p.range(1e-14), grid, thin) for p, _ in parts.terms], axis=0)
+    lattice = _padded(grid, spans, thin)
+    return lattice, math.prod(lattice) * (1 + _LAYER_COST * grid.shape[thin])
+
+
+def _padded(grid: Grid, pads: Array, thin: int | None) -> Shape:
+    return tuple(
+        n if wraps or axis == thin else lattice_size(n + math.ceil(min(pad, 2**30)))
+        for axis, (n, pad, wraps) in enumerate(zip(grid.shape, pads, grid.periodic, strict=True))
+    )
 
 
 def cost_of_waves(nodes: Shape, shape: Shape) -> float:
