@@ -41,6 +41,7 @@ MODELS = [
     "ricker",
     "ring",
     "gneiting",
+    "fractional_brownian",
 ]
 LENGTHS = (0, 0.1, 0.3, 1, 10, 1000)  # Times the grid; 0 stands for two cells.
 
@@ -51,6 +52,8 @@ def cases():
         field, length = {"model": model}, share * grid["shape"]["x"] or 2
         if model == "ring":
             field["wavenumber"] = 1
+        if model == "fractional_brownian":  # It has no scale, so the sweep is over its roughness.
+            field["hurst"] = 0.05 + 0.18 * LENGTHS.index(share)
         if model == "gneiting":  # Its last axis is time.
             if (last := list(grid["shape"])[-1]) == "x":
                 continue

@@ -28,6 +28,7 @@ from fieldmill_engine.numerics.arrays import (
 
 _TIGHTENINGS = 4
 _LEAST_AIM = 1e-12
+_TIGHTEST_FALLBACK = 1e-9
 _HOPELESS = 30  # Times the tolerance.
 _MARGINAL = ("the certificate of the marginal", "state the Gaussian field with `transform`")
 
@@ -57,7 +58,7 @@ class Search:
         """
         tried = []
         for method in self._methods:
-            if thorough and method.is_fallback(self.problem):
+            if tried and method.is_fallback(self.problem) and (thorough or not self.is_brief):
                 break
             try:
                 for found in self._attempts(method, self.is_brief and not thorough):
@@ -84,7 +85,7 @@ class Search:
         """Whether there is something to fall back on, where a lattice grows too large."""
         first, *others = self._methods
         later = any(each.special or each.is_fallback(self.problem) for each in others)
-        return first.special or later
+        return (first.special or later) and self.problem.options.aim >= _TIGHTEST_FALLBACK
 
     @cached_property
     def _methods(self) -> list[Method]:

@@ -71,6 +71,8 @@ def refined(
 ) -> Certified:
     """With ever more detail, for as long as that helps. `at` gives a recipe and its cost."""
     system, tried, detail = problem.system, list[Certified](), first_detail(tolerance)
+    while detail and at(detail)[1] > dearest(system.grid):
+        detail -= 1
     for _ in range(_MOST_TRIALS):
         recipe, cost = at(detail)
         if tried and cost > dearest(system.grid):
@@ -78,7 +80,8 @@ def refined(
         problem.workspace.require(len(system.targets), recipe.lattice)
         tried.append(method.certify(problem, recipe))
         *earlier, excess = (each.excess(tolerance) for each in tried)
-        if not 1 < excess <= 0.9 * min(earlier, default=math.inf):
+        # The errors do not fall evenly, so it takes two trials in vain to give up.
+        if not excess > 1 or (earlier[1:] and min(excess, earlier[-1]) > 0.9 * min(earlier[:-1])):
             break
         detail += round(min(math.log10(excess) + 0.4, 2), 1)
     return min(tried, key=lambda each: each.excess(tolerance))

@@ -62,3 +62,10 @@ def test_the_sums_of_the_noise_are_the_motion(hurst):
 def test_what_it_cannot_be_is_refused(field, grid, message):
     with pytest.raises(ConfigError, match=message):
         fieldmill.plan(config(field, grid=grid))
+
+
+def test_realizations_of_the_noise_are_persistent():
+    field = {"model": "fractional_noise", "hurst": 0.8}
+    f = sample(config(field, grid={"shape": {"x": 200}}, size=1000))["f"]
+    assert miss((f[:, 1:] * f[:, :-1]).mean(axis=1), 2**0.6 - 1) < 4
+    assert miss(f.sum(axis=1) ** 2 / 200**1.6, 1) < 4

@@ -3,6 +3,7 @@
 import json
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ import released
 from fieldmill.building import simulations
 from fieldmill.planning import certificate
 from fieldmill_engine.features import Feature
+from fieldmill_engine.methods import registry
 from fieldmill_engine.methods.base import Linear
 from fieldmill_engine.methods.registry import METHODS, method_of
 from fieldmill_engine.numerics.noise import Noise
@@ -93,10 +95,16 @@ CASES = [
 ]
 
 
-def built(given):
+def only(method):
+    """On these small grids, padding would otherwise serve before the methods for long scales."""
+    return mock.patch.object(registry, "candidates", lambda *_: [method])
+
+
+def built(method, given):
     """In double precision: the simulation, its recipe, its certified error and its sampler."""
     dtype = given["output"].get("dtype", "float32").replace("float32", "float64")
-    job = job_of(given | {"output": {"dtype": dtype}})
+    with only(method):
+        job = job_of(given | {"output": {"dtype": dtype}})
     ((names, recipe),) = job.recipes.items()
     simulation = simulations.simulation(job.spec, names).under(job.recipes[names])
     return simulation, recipe, job.fields[names[0]], simulation.realizer(recipe).sampler
@@ -108,7 +116,7 @@ def test_every_method_has_examples_and_a_name_of_its_own():
 
 @pytest.mark.parametrize(("method", "given"), CASES)
 def test_its_recipe_comes_back_from_a_store_with_the_same_certificate(method, given):
-    simulation, recipe, found, _ = built(given)
+    simulation, recipe, found, _ = built(method, given)
     assert method_of(recipe) is method
     assert method.applies(simulation.problem)
     record = json.loads(json.dumps(certificate.to_json(found)))
@@ -119,7 +127,7 @@ def test_its_recipe_comes_back_from_a_store_with_the_same_certificate(method, gi
 
 @pytest.mark.parametrize(("method", "given"), CASES)
 def test_a_realization_depends_on_its_number_alone(method, given):
-    simulation, _, _, sampler = built(given)
+    simulation, _, _, sampler = built(method, given)
     together = sampler.realize(3, 9)
     with ThreadPoolExecutor(3) as pool:
         alone = list(pool.map(lambda i: sampler.realize(i, i + 1), range(3, 9)))
@@ -140,7 +148,10 @@ def test_a_method_with_a_lattice_takes_observations(method):
     data = {
         "file": {axis: [int(axis == "x")] for axis in given["grid"]["shape"]} | {"value": [0.5]}
     }
-    plan = fieldmill.plan(given | {"fields": {"f": given["fields"]["f"] | {"observations": data}}})
+    with only(method):
+        plan = fieldmill.plan(
+            given | {"fields": {"f": given["fields"]["f"] | {"observations": data}}}
+        )
     assert method.name in (plan.fields["f"].weights, plan.fields["f"].form)
     assert plan.realize(0)["f"][0, 1] == 0.5
 
@@ -180,7 +191,7 @@ def linear_map(simulation, recipe, monkeypatch):
 
 @pytest.mark.parametrize(("method", "given"), [c for c in CASES if isinstance(c.values[0], Linear)])
 def test_a_linear_method_has_exactly_the_covariance_that_it_certifies(method, given, monkeypatch):
-    simulation, recipe, found, _ = built(given)
+    simulation, recipe, found, _ = built(method, given)
     system, grid = simulation.system, simulation.system.grid
     matrix, misfit = linear_map(simulation, recipe, monkeypatch)
     assert misfit < 1e-8 * found.variance**0.5

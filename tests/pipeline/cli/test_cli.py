@@ -108,7 +108,12 @@ def test_each_example_runs_at_reduced_size(run, tmp_path, path):
     spec = read(path, [*([] if grid.points else smaller), "ensemble.size=24"])
     ds, plan = run(spec, tmp_path), fieldmill.plan(spec)
     for name, field in spec.fields.items():
-        squares = (abs(ds[name] - field.mean) ** 2).mean(list(spec.grid.shape)).values
+        far = (
+            dict.fromkeys(spec.grid.shape, slice(-1, None))
+            if field.model == "fractional_brownian"
+            else {}
+        )
+        squares = (abs(ds[name][far] - field.mean) ** 2).mean(list(spec.grid.shape)).values
         error = (
             4 * squares.std(ddof=1) / np.sqrt(24)
             + (plan.covariance_error + 1e-5) * plan.fields[name].variance

@@ -11,7 +11,7 @@ from fieldmill import ConfigError, machine
 from fieldmill.planning import layout
 from support import config
 
-LONG = {"model": "gaussian", "length": 30}
+LONG = {"model": "rational_quadratic", "length": 30}  # Its periodic images do not converge.
 
 
 @pytest.mark.parametrize(
@@ -37,6 +37,7 @@ def test_the_impossible_is_refused(spec, message):
         fieldmill.plan(spec)
 
 
+@pytest.mark.filterwarnings("ignore:.*increment_error")
 def test_the_tolerance_that_a_refusal_offers_is_accepted():
     with pytest.raises(ConfigError) as caught:
         fieldmill.plan(config(LONG, grid={"periodic": True}))

@@ -52,7 +52,14 @@ def by_hand():
 
 def test_a_right_ensemble_passes_every_check(by_hand):
     checks = examine(gaussian_model(8), {"f": by_hand()})
-    assert named(checks, "passed") == {"mean", "variance", "covariance", "spectrum", "independence"}
+    assert named(checks, "passed") == {
+        "mean",
+        "variance",
+        "covariance",
+        "increments",
+        "spectrum",
+        "independence",
+    }
 
 
 FAULTS = {
@@ -71,7 +78,7 @@ def test_a_fault_is_caught_and_named(by_hand, make, expected):
 
 def test_swapped_axes_are_caught_and_the_variance_is_not_blamed(by_hand):
     checks = examine(gaussian_model({"x": 8, "y": 6}), {"f": by_hand(6, 8)})
-    assert named(checks) == {"covariance", "spectrum"}
+    assert named(checks) == {"covariance", "increments", "spectrum"}
 
 
 def test_one_large_realization_is_enough_for_the_covariance():
@@ -178,7 +185,7 @@ def test_without_the_model_the_levels_are_still_tested():
     values = sample(variant())["f"]
     checks = examine(variant(), {"f": values}, unknown="it is code")
     assert named(checks, "passed") == {"mean", "variance", "independence"}
-    assert named(checks, "skipped") == {"covariance", "spectrum"}
+    assert named(checks, "skipped") == {"covariance", "increments", "spectrum"}
     assert named(examine(variant(), {"f": 1.15 * values}, unknown="it is code")) == {"variance"}
     assert "mean" in named(examine(variant(), {"f": values + 0.2}, unknown="it is code"))
 
