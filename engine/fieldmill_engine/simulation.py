@@ -136,11 +136,12 @@ class Simulation:
             plain.require_room(self.system.grid.shape)
             self._require_reachable(self.translation)
         yield plain
+        if not any(self.system.domain.periodic):
+            return
         with suppress(ModelError):
-            if (
-                any(self.system.domain.periodic)
-                and self._distance(self.periodized.system) > ROUNDING
-            ):
+            summed, observed = self.periodized.system, self.chains[0].conditioning
+            placed = not observed or observed.can_place(summed.targets[0])
+            if placed and self._distance(summed) > ROUNDING:
                 yield self.periodized.search(workspace)
 
     def _distance(self, other: Multivariate) -> float:

@@ -120,7 +120,7 @@ class GradedWaves(Linear):
         return "fixed waves, graded toward the long scales"
 
     def advice(self, problem: Problem) -> str:
-        return "That is as near as graded waves come to this model. Shorten `length`, or"
+        return two_scale.TwoScale().advice(problem)
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,7 @@ class Search:
         Each method in turn looks at the covariance alone, and is pressed further if the increments
         then fail. Unless the search is `thorough`, it leaves what would be dear to a fallback.
         """
-        tried = []
+        tried: list[Certified] = []
         for method in self._methods:
             if tried and method.is_fallback(self.problem) and (thorough or not self.is_brief):
                 break

@@ -184,7 +184,10 @@ class TwoScale(LatticeMethod):
         return f"two-scale: long waves, and the rest on a lattice of {lattice}"
 
     def advice(self, problem: Problem) -> str:
-        return "That is as near as two scales come to this model. Shorten `length`, or"
+        return (
+            f"Either the model is no valid covariance on {problem.system.domain.ndim} axes, or no "
+            "waves follow its long scales so closely. Change `model`, shorten `length`, or"
+        )
 
     def _long(self, system: Multivariate, recipe: Recipe) -> LongWaves:
         assert recipe.split

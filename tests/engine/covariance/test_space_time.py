@@ -240,7 +240,7 @@ def test_every_description_of_a_drifting_gaussian_is_its_closed_form():
             "needs `speed`",
         ),
         (
-            {"model": "exponential", "velocity": 0.37, "length": 0.01},
+            {"model": "stable", "alpha": 0.3, "velocity": 0.3712},
             GRID | {"periodic": {"x": True}},
             "a simple fraction of a cell",
         ),

@@ -97,7 +97,7 @@ CASES = [
 
 def only(method):
     """On these small grids, padding would otherwise serve before the methods for long scales."""
-    return mock.patch.object(registry, "candidates", lambda *_: [method])
+    return mock.patch.object(registry, "candidates", return_value=[method])
 
 
 def built(method, given):

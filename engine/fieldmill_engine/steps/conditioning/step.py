@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from fieldmill_engine.covariance.target import Target
 from fieldmill_engine.errors import Refusal
 from fieldmill_engine.features import EVERYTHING, Feature
 from fieldmill_engine.methods.base import (
@@ -53,9 +54,13 @@ class Conditioning(Step):
     def observations(self) -> observations.Observations:
         return observations.placed(self.field, self.columns, self.later)
 
+    def can_place(self, target: Target) -> bool:
+        """Whether the target has a covariance where the observations lie."""
+        return self.observations.data.on_nodes.all() or has_fractional_lags(target)
+
     def prepared(self, problem: Problem, recipe: Recipe) -> Self:
         data = self.observations.data
-        if not (data.on_nodes.all() or has_fractional_lags(problem.target)):
+        if not self.can_place(problem.target):
             raise Refusal(
                 f"fields.{self.field.name}.observations: {np.count_nonzero(~data.on_nodes):,} lie "
                 "between grid points, where a model that is given by its spectrum has no "
