@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import math
+import re
 import shlex
 import shutil
 import signal
@@ -89,8 +90,8 @@ def _cluster(table: ClusterSpec, slurm: SlurmSpec) -> Any:
     try:
         return _cluster_class()(
             job_name=f"fieldmill-{uuid.uuid4().hex[:8]}",
-            queue=slurm.queue,
-            account=slurm.account,
+            queue=_quoted(slurm.queue),
+            account=_quoted(slurm.account),
             walltime=slurm.walltime,
             cores=slurm.cores,
             processes=slurm.cores,
@@ -115,6 +116,13 @@ def _cluster(table: ClusterSpec, slurm: SlurmSpec) -> Any:
     except (OSError, RuntimeError, ValueError) as error:
         cause = str(error).removeprefix("Cluster failed to start: ").rstrip(".")
         raise ConfigError(f"cluster.slurm: {cause}.") from None
+
+
+def _quoted(text: str | None) -> str | None:
+    """As one argument of an #SBATCH line, where a backslash escapes even within quotes."""
+    if text is None or shlex.quote(text) == text:
+        return text
+    return '"' + re.sub(r'["\\]', r"\\\g<0>", text) + '"'
 
 
 def _made(folder: str) -> str:
@@ -157,8 +165,8 @@ def _await_first_worker(cluster: Any, patience: float, logs: Path) -> None:
 
 
 def _queued(job_name: str) -> set[str] | None:
-    """The ids of the jobs that wait or run. None if Slurm does not answer."""
-    command = ["squeue", "--noheader", "--format=%i", f"--name={job_name}"]
+    """The ids of jobs that wait or run. Hidden partitions count. None if Slurm is silent."""
+    command = ["squeue", "--all", "--noheader", "--format=%i", f"--name={job_name}"]
     with contextlib.suppress(subprocess.SubprocessError):
         return set(
             subprocess.check_output(
