@@ -1,5 +1,6 @@
 """Servers for the integration tests. Each listens on loopback only."""
 
+import base64
 import contextlib
 import json
 import os
@@ -108,6 +109,82 @@ class Seaweed:
             if not fs.exists(self.BUCKET):
                 fs.mkdir(self.BUCKET)
             return fs.pipe_file(f"{self.BUCKET}/ready", bytes(2**16))
+
+
+def listening(port):
+    with contextlib.suppress(OSError), socket.create_connection((LOOPBACK, port)):
+        return True
+
+
+class Azurite:
+    """Microsoft's emulator of Azure Blob Storage."""
+
+    def __init__(self, folder):
+        self.folder, self.program = (
+            folder,
+            Path(sys.prefix, "azurite/node_modules/.bin/azurite-blob"),
+        )
+        if not self.program.exists():
+            pytest.skip("`make test-integration` installs Azurite, where there is npm")
+
+    @contextlib.contextmanager
+    def running(self, patch):
+        """Yields the URL of a container. The environment names the server."""
+        blob = pytest.importorskip("azure.storage.blob")
+        (port,), key = free_ports(1), base64.b64encode(b"dummy-key").decode()
+        connection = (
+            f"DefaultEndpointsProtocol=http;AccountName=tests;AccountKey={key};"
+            f"BlobEndpoint=http://{LOOPBACK}:{port}/tests;"
+        )
+        patch.setenv("AZURE_STORAGE_CONNECTION_STRING", connection)
+        process = logged(
+            self.folder / "log",
+            *(self.program, "--blobHost", LOOPBACK, "--blobPort", port, "--disableTelemetry"),
+            *("--inMemoryPersistence", "--skipApiVersionCheck", "--silent"),
+            env=os.environ | {"AZURITE_ACCOUNTS": f"tests:{key}"},
+            cwd=self.folder,
+        )
+        try:
+            wait_for(lambda: listening(port), "Azurite")
+            blob.BlobServiceClient.from_connection_string(connection).create_container("fields")
+            yield "az://fields"
+        finally:
+            kill_family(process)
+
+
+class FakeGcs:
+    """fake-gcs-server, which honours conditions on an object's generation."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.program = next(Path(sys.prefix).glob("fake-gcs/**/fake-gcs-server-linux-*"), None)
+        if not self.program:
+            pytest.skip("`make test-integration` installs fake-gcs-server")
+
+    @contextlib.contextmanager
+    def running(self, patch):
+        import fsspec
+
+        (port,) = free_ports(1)
+        url = f"http://{LOOPBACK}:{port}"
+        # Anonymous, and without gRPC, or gcsfs would look for Google's own servers.
+        patch.setenv("STORAGE_EMULATOR_HOST", url)
+        patch.setenv("GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT", "false")
+        for scheme in ("gs", "gcs"):
+            patch.setenv(f"FSSPEC_{scheme.upper()}_TOKEN", "anon")
+            patch.setitem(fsspec.config.conf, scheme, {"token": "anon"})
+        pytest.importorskip("gcsfs")
+        (self.folder / "data/fields").mkdir(parents=True)
+        process = logged(
+            self.folder / "log",
+            *(self.program, "-scheme=http", f"-host={LOOPBACK}", f"-port={port}"),
+            *("-backend=memory", f"-external-url={url}", f"-data={self.folder / 'data'}"),
+        )
+        try:
+            wait_for(lambda: listening(port), "fake-gcs-server")
+            yield "gs://fields"
+        finally:
+            kill_family(process)
 
 
 class Dask:

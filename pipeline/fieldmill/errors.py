@@ -19,6 +19,10 @@ class RunError(FieldmillError, RuntimeError):
     """The work could not be finished. Chunks already written are kept."""
 
 
+class LeaseLost(RunError):
+    """Another run has taken the store over. This one can no longer write to it."""
+
+
 class Caution(UserWarning):
     """The work goes on, but its result may not be what was meant."""
 

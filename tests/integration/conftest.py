@@ -10,7 +10,7 @@ import pytest
 
 import fieldmill
 from jobs import SPEC
-from servers import Dask, Seaweed, Slurm, certificates, small_disk
+from servers import Azurite, Dask, FakeGcs, Seaweed, Slurm, certificates, small_disk
 from support import contents
 
 
@@ -59,6 +59,34 @@ def seaweed(tmp_path_factory):
 def s3(seaweed):
     """The URL of a prefix that holds nothing yet."""
     return f"s3://{seaweed.BUCKET}/{uuid.uuid4().hex}"
+
+
+def emulated(kind, prefix, folder):
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith(prefix)]:
+            patch.delenv(name)
+        with kind(folder).running(patch) as bucket:
+            yield bucket
+
+
+@pytest.fixture(scope="session")
+def azurite(tmp_path_factory):
+    yield from emulated(Azurite, "AZURE_", tmp_path_factory.mktemp("azurite"))
+
+
+@pytest.fixture(scope="session")
+def fake_gcs(tmp_path_factory):
+    yield from emulated(FakeGcs, "GOOGLE_", tmp_path_factory.mktemp("gcs"))
+
+
+@pytest.fixture
+def azure(azurite):
+    return f"{azurite}/{uuid.uuid4().hex}"
+
+
+@pytest.fixture
+def gcs(fake_gcs):
+    return f"{fake_gcs}/{uuid.uuid4().hex}"
 
 
 @pytest.fixture(scope="session")

@@ -33,6 +33,18 @@ def test_a_store_in_a_bucket_is_the_same_as_one_in_a_folder(run, s3, seaweed, tm
     assert seaweed.SECRET not in written
 
 
+@pytest.mark.parametrize("service", ["azure", "gcs"])
+def test_a_store_in_azure_or_google_is_built_extended_and_mended(run, request, service, tmp_path):
+    url = request.getfixturevalue(service)
+    run(config(seed=1, size=30), url)
+    run(config(size=5, **SHARDED), url, overwrite=True)
+    expected = run(config(size=19, **SHARDED), tmp_path)
+    xr.testing.assert_identical(run(config(size=19, **SHARDED), url), expected)
+    (storage.resolve(url) / "f/c/1/0/0").write(b"damaged")
+    assert command("verify", url, "--repair").returncode == 0
+    assert contents(url) == contents(tmp_path)
+
+
 @pytest.mark.parametrize("key", ["out", "out/thesis.tex"])
 def test_other_objects_are_never_touched(run, s3, key):
     (storage.resolve(s3) / key).write(b"years of work")
@@ -60,7 +72,7 @@ WRITES = """
 import asyncio, gc, sys
 from concurrent.futures import ThreadPoolExecutor, wait
 import fsspec.asyn
-from fieldmill import places
+from fieldmill import storage
 
 place, pool = storage.resolve(sys.argv[1]), ThreadPoolExecutor(30)
 writes = [pool.submit((place / str(i)).write, b"values") for i in range(30)]

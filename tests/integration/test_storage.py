@@ -1,7 +1,8 @@
 """One contract for every kind of place."""
 
 import pickle
-import uuid
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,19 +10,25 @@ import pytest
 import xarray as xr
 
 from fieldmill import storage
-from fieldmill.errors import Busy
-from fieldmill.storage import lease
-from fieldmill.storage.remote import RemotePath
+from fieldmill.errors import Busy, LeaseLost
+from fieldmill.storage import lease, local
+from fieldmill.storage.base import LEASE
 
 
-@pytest.fixture(params=["folder", "s3", "other"])
+@pytest.fixture(params=["folder", "s3", "azure", "gcs"])
 def place(request, tmp_path, monkeypatch):
     monkeypatch.setattr(lease, "RENEW_SECONDS", 0.1)
-    if request.param == "other":
-        return RemotePath(f"memory:///{uuid.uuid4().hex}")
-    return storage.resolve(
-        request.getfixturevalue("s3") if request.param == "s3" else tmp_path / "p"
-    )
+    if request.param == "folder":
+        return storage.resolve(tmp_path / "p")
+    return storage.resolve(request.getfixturevalue(request.param))
+
+
+@pytest.fixture
+def sleepy(monkeypatch):
+    """Owners never renew, and no lock of the kernel's reaches a rival, as on another machine."""
+    monkeypatch.setattr(lease, "_renew", lambda *_: None)
+    monkeypatch.setattr(lease, "EXPIRY_SECONDS", 0.05)
+    monkeypatch.setattr(local, "_flock", lambda *_, **__: True)
 
 
 def test_files_are_written_read_listed_and_deleted(place):
@@ -64,7 +71,6 @@ def test_a_swap_needs_the_expected_content(place):
     assert (file.read(), place.children()) == (b"2", ["pointer"])
 
 
-@pytest.mark.parametrize("place", ["folder", "s3"], indirect=True)
 def test_racing_swaps_lose_no_update(place):
     def append(letter):
         while not (place / "log").swap(seen := (place / "log").read(), (seen or b"") + letter):
@@ -84,12 +90,103 @@ def test_a_lock_has_one_owner_and_leaves_nothing(place):
     assert place.children() == []
 
 
-def test_the_lease_of_a_dead_owner_expires(s3, monkeypatch):
-    monkeypatch.setattr(lease, "EXPIRY_SECONDS", 1)
-    place = storage.resolve(s3)
-    (place / lease.NAME).write(b"dead")
+def test_a_folder_has_one_owner_where_the_system_has_no_locks(tmp_path, monkeypatch):
+    monkeypatch.setattr(lease, "RENEW_SECONDS", 0.1)
+    monkeypatch.setattr(local, "_flock", lambda *_, **__: True)
+    place = storage.resolve(tmp_path)
+    with place.lock(), pytest.raises(Busy), place.lock():
+        pass
+
+
+def test_the_lease_of_a_dead_owner_expires(place, monkeypatch):
+    monkeypatch.setattr(lease, "EXPIRY_SECONDS", 0.3)
+    (place / LEASE).write(b"dead")
     with place.lock():
-        assert (place / lease.NAME).read() != b"dead"
+        assert (place / LEASE).read() != b"dead"
+
+
+def test_an_owner_that_died_on_this_machine_is_not_waited_for(tmp_path, monkeypatch):
+    script = (
+        "import os, sys, fieldmill.storage as s\nwith s.resolve(sys.argv[1]).lock(): os._exit(0)"
+    )
+    subprocess.run([sys.executable, "-c", script, tmp_path], check=True)
+    place = storage.resolve(tmp_path)
+    assert LEASE in place.children()
+    monkeypatch.setattr(lease.time, "sleep", None)
+    with place.lock():
+        pass
+    assert place.children() == []
+
+
+ACTS = {
+    "create": lambda place: (place / "new/file").write(b"stale"),
+    "replace": lambda place: (place / "old").write(b"stale"),
+    "swap": lambda place: (place / "old").swap(b"theirs", b"stale"),
+    "delete": lambda place: (place / "old").delete(),
+}
+
+
+@pytest.mark.parametrize("act", ACTS.values(), ids=ACTS)
+def test_nothing_is_done_with_a_lease_that_was_taken_over(place, sleepy, act):
+    with place.lock() as stale:
+        with place.lock() as successor:
+            (successor / "old").write(b"theirs")
+        with pytest.raises(LeaseLost):
+            act(stale)
+    assert (place.children(), (place / "old").read()) == (["old"], b"theirs")
+
+
+@pytest.mark.parametrize("before", [None, b"earlier"])
+@pytest.mark.parametrize("used", [True, False], ids=["same key", "another key"])
+def test_a_write_that_sleeps_at_the_last_moment_changes_nothing(
+    place, sleepy, monkeypatch, before, used
+):
+    """The takeover comes after every check, just before the rename or the put."""
+    key, pending = "chunk" if used else "other", [True]
+
+    def take_over():
+        if pending and pending.pop():
+            with place.lock() as successor:
+                (successor / "chunk").delete()
+                (successor / key).write(b"theirs")
+
+    if before:
+        (place / "chunk").write(before)
+    with place.lock(stray=lambda root, name: name != key) as stale:
+        if place.local:
+            monkeypatch.setattr(local, "_sync", lambda _: take_over())
+        else:
+            ask = type(place)._ask
+
+            def late(self, request, *arguments):
+                if arguments[:1] == (b"stale",) and bool(arguments[1]) == bool(before):
+                    take_over()
+                return ask(self, request, *arguments)
+
+            monkeypatch.setattr(type(place), "_ask", late)
+        with pytest.raises(LeaseLost):
+            (stale / "chunk").write(b"stale")
+    assert (place.children(), (place / key).read()) == ([key], b"theirs")
+
+
+def test_any_failure_after_a_takeover_is_put_down_to_that(place, sleepy):
+    def work():
+        with place.lock():
+            with place.lock():
+                pass
+            raise ValueError("a consequence")
+
+    with pytest.raises(LeaseLost, match="another run has taken over"):
+        work()
+
+
+def test_macos_is_asked_to_flush_the_drive(tmp_path, monkeypatch):
+    fcntl, asked = pytest.importorskip("fcntl"), []
+    monkeypatch.setattr(local.sys, "platform", "darwin")
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", lambda _, command: asked.append(command))
+    storage.resolve(tmp_path / "file").write(b"data")
+    assert asked == [51, 51]  # The file, and its folder.
 
 
 def test_xarray_reads_through_a_place_and_cannot_write(place, tmp_path_factory):

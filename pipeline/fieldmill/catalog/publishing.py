@@ -60,7 +60,7 @@ class Publisher:
         elif not idle or tidied.deleting:
             self.place = self.place.patient((spec.cluster or ClusterSpec()).patience)
             try:
-                with self.place.lock():
+                with self.place.lock() as self.place:
                     self._update_locked(spec)
             except Busy:
                 if not idle:  # Otherwise whoever holds the lock will prune.
@@ -91,7 +91,7 @@ class Publisher:
         if self.terms.dry_run:
             self.outcome.status, self.outcome.reason = "stale", f"would go {move}"
         elif version != self.history.served:
-            with self.place.lock():
+            with self.place.lock() as self.pointer.dataset:
                 self._verify(version, None)
                 self._write(self.history.switch(version.name, now(), now()))
             self.outcome.status, self.outcome.reason = "published", f"went {move}"

@@ -1,5 +1,6 @@
 """The `fieldmill` command. Each subcommand imports what it needs, so that `--help` is instant."""
 
+import os
 import sys
 import warnings
 from importlib import import_module
@@ -15,6 +16,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):  # A log in a legacy code page must not end the run.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+            # Windows gives a pipe its legacy code page, which has no Greek letters.
+            if sys.platform == "win32" and "PYTHONIOENCODING" not in os.environ:
+                stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
         app()

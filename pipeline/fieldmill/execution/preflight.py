@@ -4,12 +4,11 @@ The workers that are there are checked before anything is written, and later one
 """
 
 import asyncio
-import contextlib
 import hashlib
 import sys
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
@@ -23,7 +22,7 @@ import fieldmill_engine
 from fieldmill.errors import ConfigError, RunError, reason
 from fieldmill.execution import cluster
 from fieldmill.storage import StoragePath
-from fieldmill.store.state import RUN_MARK
+from fieldmill.storage.base import LEASE
 from fieldmill.wording import format_bytes
 
 T = TypeVar("T")
@@ -39,7 +38,7 @@ class Needs:
     release: str
     memory: int
     place: StoragePath
-    mark: bytes
+    """With the lease, by which a worker knows that it sees this run's store."""
 
     def unmet(self, worker: Any) -> str | None:
         if release() != self.release:
@@ -51,7 +50,7 @@ class Needs:
                 f"{format_bytes(self.memory)}. Start workers with more memory or fewer threads"
             )
         deadline = time.monotonic() + _CACHE_SECONDS
-        while (self.place / RUN_MARK).read() != self.mark:
+        while self.place.lease and not self.place.lease.is_held():
             if time.monotonic() > deadline:
                 return (
                     f"does not see this run's store at {self.place}. Put the store on a file "
@@ -67,21 +66,14 @@ class Needs:
         return task(*arguments)
 
 
-@contextlib.contextmanager
-def checked(client: Client, place: StoragePath, memory: int) -> Iterator[Needs]:
-    """Raises `ConfigError` if a worker is unfit. Hold the store's lock."""
-    needs, mark = Needs(release(), memory, place, uuid.uuid4().hex.encode()), place / RUN_MARK
+def check(client: Client, place: StoragePath, memory: int) -> Needs:
+    """Raises `ConfigError` if a worker is unfit."""
+    needs = Needs(release(), memory, place)
     _require_release(client)
-    try:
-        mark.write(needs.mark)
-        for address, problem in _ask(client, _examine, needs).items():
-            if problem:
-                raise ConfigError(f"the worker {address} {problem}.")
-        yield needs
-    finally:
-        with contextlib.suppress(OSError):
-            if mark.patient(0).read() == needs.mark:
-                mark.patient(0).delete()
+    for address, problem in _ask(client, _examine, needs).items():
+        if problem:
+            raise ConfigError(f"the worker {address} {problem}.")
+    return needs
 
 
 @cache
@@ -130,7 +122,7 @@ def _other_release(found: str, wanted: str) -> str:
 
 async def _examine(needs: Needs, dask_worker: Any) -> str | None:
     def examine() -> str | None:
-        trial = needs.place / f"{RUN_MARK}.{uuid.uuid4().hex}.partial"
+        trial = needs.place / f"{LEASE}.{uuid.uuid4().hex}"
         try:
             if problem := needs.unmet(dask_worker):
                 return problem

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from distributed import Client
@@ -15,6 +16,7 @@ from fieldmill.config.spec import Spec
 from fieldmill.errors import (
     RESUME,
     ConfigError,
+    LeaseLost,
     RunError,
     StoreError,
     cause,
@@ -105,6 +107,7 @@ def build(
     recorded = (earlier.attrs["certificates"], earlier.layout) if earlier else ()
     schedule = planner.schedule_of(spec, *recorded)
     simulations.require_library(spec)
+    writing.require_legal_names(place, schedule.job)
     _require_disk(schedule, place, found)
 
     # Left to choose its own workers on this machine, a run uses every core.
@@ -113,8 +116,8 @@ def build(
         table = cluster.sized(table, schedule)
 
     with ExitStack() as stack:
-        stack.enter_context(_claimed(place, found))
-        place, guard = place.patient(table.patience), None
+        place = stack.enter_context(_claimed(place, found)).patient(table.patience)
+        guard = None
         is_own = client is None and table.is_local
         if client is None:
             waited_for = table.scheduler or "Slurm to start a worker"
@@ -128,8 +131,7 @@ def build(
                 if limit := cluster.worker_memory(client):
                     schedule = planner.fitted(schedule.job, min(limit, table.memory or limit))
                     _require_disk(schedule, place, found)
-                needs = stack.enter_context(preflight.checked(client, place, schedule.memory_bytes))
-                guard = needs.guard
+                guard = preflight.check(client, place, schedule.memory_bytes).guard
         with _failures_explained(resume):
             job, size = schedule.job, spec.ensemble.size
             document = writing.prepare(place, job, found, overwrite=earlier is None)
@@ -147,7 +149,7 @@ def build(
 def _require_disk(schedule: Schedule, place: StoragePath, found: State | None) -> None:
     if place.local is None:
         return
-    room = machine.free_disk(place.local) + (place.size() if found else 0)
+    room = machine.free_disk(place.local) + (found.census.size if found else 0)
     spec, layout = schedule.job.spec, schedule.job.layout
     if (need := layout.store_bytes(spec) + schedule.scratch_bytes) > room:
         raise ConfigError(
@@ -158,30 +160,34 @@ def _require_disk(schedule: Schedule, place: StoragePath, found: State | None) -
 
 
 @contextmanager
-def _claimed(place: StoragePath, found: State | None) -> Iterator[None]:
+def _claimed(place: StoragePath, found: State | None) -> Iterator[StoragePath]:
     """Lock the store, and make sure that it is still as it was `found`."""
     lineage = (place.local, *place.local.parents) if place.local else ()
     created = [folder for folder in lineage if not folder.exists()]
     with ExitStack() as stack:
+        for folder in reversed(created):  # A run that wrote nothing leaves no empty folder.
+            stack.callback(_remove_if_empty, folder)
         try:
-            stack.enter_context(place.lock())
+            fenced = stack.enter_context(place.lock(writing.is_stray))
         except OSError as error:
             cause = error.strerror
             raise StoreError(f"cannot create {place}: {cause}. Choose another store.") from None
-        try:
-            if state.inspect(place) != found:
-                raise StoreError(f"another run changed {place} just now. Run the command again.")
-            yield
-        finally:
-            with suppress(OSError):  # A run that wrote nothing leaves no empty folder.
-                for folder in created:
-                    folder.rmdir()
+        if state.inspect(place) != found:
+            raise StoreError(f"another run changed {place} just now. Run the command again.")
+        yield fenced
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
 
 
 @contextmanager
 def _failures_explained(outcome: str, but: type[Exception] | tuple[()] = ()) -> Iterator[None]:
     try:
         yield
+    except LeaseLost:
+        raise
     except but:
         raise
     except Exception as error:

@@ -6,9 +6,11 @@ from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from fieldmill.errors import StoreError
+from fieldmill.storage.azure import AzurePath
 from fieldmill.storage.base import StoragePath
+from fieldmill.storage.gcs import GcsPath
 from fieldmill.storage.local import LocalPath
-from fieldmill.storage.remote import RemotePath, S3Path
+from fieldmill.storage.s3 import S3Path
 from fieldmill.text import expand
 
 __all__ = ["Location", "StoragePath", "resolve"]
@@ -16,6 +18,7 @@ __all__ = ["Location", "StoragePath", "resolve"]
 Location = str | os.PathLike[str] | StoragePath
 
 _PACKAGES = {"s3": "s3fs", "gs": "gcsfs", "gcs": "gcsfs", "az": "adlfs", "abfs": "adlfs"}
+_KINDS = {"s3fs": S3Path, "gcsfs": GcsPath, "adlfs": AzurePath}
 _CREDENTIALS = re.compile(r"://[^/]*:.*@|\?")
 
 
@@ -62,4 +65,4 @@ def _remote(scheme: str, rest: str) -> StoragePath:
     except ImportError:
         package = "'fieldmill[s3]'" if scheme == "s3" else _PACKAGES[scheme]
         raise StoreError(f"{url} needs {_PACKAGES[scheme]}: pip install {package}.") from None
-    return S3Path(url) if scheme == "s3" else RemotePath(url)
+    return _KINDS[_PACKAGES[scheme]](url)

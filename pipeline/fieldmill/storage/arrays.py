@@ -4,7 +4,7 @@ whole and never merged with what was there, so a write can be repeated and can m
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import EllipsisType
@@ -29,8 +29,6 @@ class StoredArray:
     store: StoragePath
     name: str
     metadata: Mapping[str, Any]
-    guard: Callable[[], None] = lambda: None
-    """Called before each write, which it may forbid by raising."""
 
     @property
     def shape(self) -> Shape:
@@ -88,9 +86,7 @@ class StoredArray:
             within = (
                 slice(part.start - span.start, part.stop - span.start) for part, span in pairs
             )
-            parts = self._encode(region, values[*within, ...])
-            self.guard()
-            (self.store / key).write(*parts)
+            (self.store / key).write(*self._encode(region, values[*within, ...]))
 
     def _spans(self, selection: Selection) -> list[range]:
         given = (

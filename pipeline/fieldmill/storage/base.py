@@ -1,18 +1,48 @@
 """What every kind of place can do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-from fieldmill.errors import Busy
+from fieldmill.errors import Busy, LeaseLost
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
 
 Bytes = bytes | memoryview
+Stray = Callable[["StoragePath", str], bool]
+"""Whether what is now at a place has no use for the file with a key below it."""
+
+LEASE = ".lease"
+
+
+@dataclass(frozen=True)
+class Lease:
+    """The right to write below `root`. It travels with a path, to any worker.
+
+    Once it is given up or taken over, a write through that path raises `LeaseLost`, even one that
+    had begun.
+    """
+
+    root: "StoragePath"
+    token: str
+    stray: Stray | None = None
+
+    def is_held(self) -> bool:
+        return self.root.holds(self)
+
+    def require(self) -> None:
+        if not self.is_held():
+            raise self.lost()
+
+    def lost(self) -> LeaseLost:
+        return LeaseLost(
+            f"this run lost its lease on {self.root}: another run has taken over, as it may when "
+            "this one is suspended or cut off. See `fieldmill status` before you run it again."
+        )
 
 
 @dataclass(frozen=True)
@@ -21,8 +51,9 @@ class StoragePath(ABC):
 
     address: str
     """An absolute path or a URL. It never holds credentials."""
-    patience: float = field(default=0, compare=False, repr=False)
+    patience: float = field(default=15, compare=False, repr=False)
     """For how many seconds a request to an object store that has gone away is repeated."""
+    lease: Lease | None = field(default=None, compare=False, repr=False)
 
     def __str__(self) -> str:
         return self.address
@@ -44,7 +75,8 @@ class StoragePath(ABC):
         return None
 
     def patient(self, seconds: float) -> Self:
-        return replace(self, patience=seconds)
+        lease = self.lease and replace(self.lease, root=self.lease.root.patient(seconds))
+        return replace(self, patience=seconds, lease=lease)
 
     @abstractmethod
     def read(self, start: int | None = None, stop: int | None = None) -> bytes | None:
@@ -74,8 +106,18 @@ class StoragePath(ABC):
         """Remove the file or the whole tree, if it is there. No link is followed."""
 
     @abstractmethod
-    def lock(self) -> AbstractContextManager[None]:
-        """Keep other writers out of the tree, or raise `Busy`. A dead owner loses the lock."""
+    def lock(self, stray: Stray | None = None) -> AbstractContextManager[Self]:
+        """Take the lease of the tree, or raise `Busy`. Write through the place that this yields."""
+
+    @abstractmethod
+    def fence(self, lease: Lease) -> None:
+        """Make the writes of every earlier lease on this tree fail from now on."""
+
+    @abstractmethod
+    def holds(self, lease: Lease) -> bool: ...
+
+    @abstractmethod
+    def release(self, lease: Lease) -> None: ...
 
     def size(self) -> int:
         """The bytes in all the files below."""

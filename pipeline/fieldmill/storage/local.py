@@ -1,6 +1,11 @@
-"""A place on a file system, local or shared."""
+"""A place on a file system, local or shared.
+
+A fenced write is drafted in a folder that belongs to its lease, and renamed into place. Whoever
+takes the lease removes that folder, so the rename itself fails. That needs no lock of the system's.
+"""
 
 import contextlib
+import errno
 import mmap
 import os
 import re
@@ -8,12 +13,13 @@ import shutil
 import sys
 import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-from fieldmill.storage.base import Bytes, StoragePath
+from fieldmill.storage import lease as leases
+from fieldmill.storage.base import LEASE, Bytes, Lease, StoragePath, Stray
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
@@ -24,6 +30,9 @@ PARTIAL = re.compile(r".+\.[0-9a-f]{32}\.partial")
 _DIRECT_BYTES, _BUFFER_BYTES, _BLOCK_BYTES = 2**20, 2**23, 2**12
 _local = threading.local()
 _ABSENT = (FileNotFoundError, NotADirectoryError)
+_NOT_ON_WINDOWS = re.compile(
+    r'.*[<>:"|?*].*|.*[. ]|(con|prn|aux|nul|com[1-9¹²³]|lpt[1-9¹²³]) *(\..*)?', re.IGNORECASE
+)
 
 
 class LocalPath(StoragePath):
@@ -45,26 +54,7 @@ class LocalPath(StoragePath):
             return None
 
     def write(self, *parts: Bytes) -> None:
-        """Zarr's own store never calls fsync, so a power cut could empty a complete store."""
-        path = self.local
-        changed = [path.parent]
-        while not changed[-1].exists():
-            changed.append(changed[-1].parent)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
-        try:
-            if not _write_direct(partial, parts):
-                with partial.open("wb") as file:
-                    file.writelines(parts)
-                    file.flush()
-                    os.fsync(file.fileno())
-            partial.replace(path)
-        except BaseException:
-            partial.unlink(missing_ok=True)
-            raise
-        for folder in changed:
-            with contextlib.suppress(OSError), _opened(folder) as descriptor:
-                os.fsync(descriptor)  # Some file systems cannot sync a folder.
+        self._publish(parts, Path.replace)
 
     def swap(self, expected: bytes | None, data: bytes) -> bool:
         if expected is None:
@@ -83,22 +73,50 @@ class LocalPath(StoragePath):
         return False
 
     def _create(self, data: bytes) -> bool:
-        """Unlike a rename, a link fails where the name is taken."""
-        draft = self.parent / f"{self.name}.{uuid.uuid4().hex}.partial"
-        draft.write(data)
         try:
-            os.link(draft.local, self.local)
+            self._publish((data,), _link)
         except FileExistsError:
             return False
-        except OSError:  # This file system has no links.
-            if self.exists():
-                return False
-            draft.local.replace(self.local)
-        finally:
-            draft.delete()
-        with contextlib.suppress(OSError), _opened(self.local.parent) as descriptor:
-            os.fsync(descriptor)
         return True
+
+    def _publish(self, parts: tuple[Bytes, ...], move: Callable[[Path, Path], object]) -> None:
+        """Zarr's own store never calls fsync, so a power cut could empty a complete store."""
+        path, word = self.local, uuid.uuid4().hex
+        changed = [path.parent]
+        while not changed[-1].exists():
+            changed.append(changed[-1].parent)
+        draft = path.with_name(f"{path.name}.{word}.partial")
+        if self.lease:
+            draft = _drafts(self.lease) / word
+        else:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            if not _write_direct(draft, parts):
+                with draft.open("wb") as file:
+                    file.writelines(parts)
+                    file.flush()
+                    _sync(file.fileno())
+            if self.lease and len(changed) > 1:
+                self.lease.require()
+                path.parent.mkdir(parents=True, exist_ok=True)
+            move(draft, path)
+        except OSError as error:
+            if not self._is_beyond_the_fence(error):
+                error.filename = error.filename and self.address
+                raise
+            replace(self, lease=None)._publish(parts, move)
+        finally:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+        for folder in changed:
+            with contextlib.suppress(OSError), _opened(folder) as descriptor:
+                _sync(descriptor)  # Some file systems cannot sync a folder.
+
+    def _is_beyond_the_fence(self, error: OSError) -> bool:
+        """Whether a link has led to another file system. Raises `LeaseLost` if that is the cause."""
+        if self.lease:
+            self.lease.require()
+        return bool(self.lease) and error.errno == errno.EXDEV
 
     def children(self) -> list[str]:
         try:
@@ -107,41 +125,112 @@ class LocalPath(StoragePath):
             return []
 
     def files(self) -> Iterator[tuple[str, int]]:
-        with contextlib.suppress(*_ABSENT), os.scandir(self.address) as entries:
-            for entry in entries:
-                if entry.is_dir(follow_symlinks=False):
-                    below = (self / entry.name).files()
-                    yield from ((f"{entry.name}/{key}", size) for key, size in below)
-                else:
-                    with contextlib.suppress(FileNotFoundError):  # A writer has renamed it.
-                        yield entry.name, entry.stat(follow_symlinks=False).st_size
+        folders = [""]
+        while folders:
+            folder = folders.pop()
+            with contextlib.suppress(*_ABSENT), os.scandir(f"{self.address}/{folder}") as entries:
+                for entry in entries:
+                    if entry.is_dir(follow_symlinks=False):
+                        folders.append(f"{folder}{entry.name}/")
+                        continue
+                    try:
+                        size = entry.stat(follow_symlinks=False).st_size
+                    except FileNotFoundError:  # A writer has renamed it.
+                        continue
+                    yield folder + entry.name, size
 
     def exists(self) -> bool:
         return self.local.exists()
 
     def delete(self) -> None:
+        doomed = self.local
+        if self.lease:
+            try:
+                doomed = doomed.replace(_drafts(self.lease) / uuid.uuid4().hex)
+            except OSError as error:
+                if not self._is_beyond_the_fence(error) and not isinstance(error, _ABSENT):
+                    raise
+                if error.errno != errno.EXDEV:
+                    return
         with contextlib.suppress(*_ABSENT):
-            if self.local.is_dir() and not self.local.is_symlink():
-                shutil.rmtree(self.local)
+            if doomed.is_dir() and not doomed.is_symlink():
+                shutil.rmtree(doomed)
             else:
-                self.local.unlink()
+                doomed.unlink()
 
     @contextlib.contextmanager
-    def lock(self) -> Iterator[None]:
-        """The kernel drops the lock when its owner dies."""
+    def lock(self, stray: Stray | None = None) -> Iterator[Self]:
+        """Where there is `flock`, a rival on this machine is refused without a wait."""
         self.local.mkdir(parents=True, exist_ok=True)
-        if sys.platform == "win32":
-            yield
-            return
-        with _opened(self.local) as descriptor:
-            if not _flock(descriptor, wait=False):
-                raise self.busy()
-            yield
+        with contextlib.ExitStack() as stack:
+            if sys.platform != "win32":
+                descriptor = stack.enter_context(_opened(self.local))
+                if not _flock(descriptor, wait=False):
+                    raise self.busy()
+            yield stack.enter_context(leases.held(self, stray))
+
+    def fence(self, lease: Lease) -> None:
+        """Each makes its own folder before it removes the others, so no two rivals keep theirs."""
+        own = _drafts(lease)
+        own.mkdir()
+        for name in self.children():
+            if name.startswith(f"{LEASE}.") and name != own.name:
+                try:
+                    _revoke(self.local / name)
+                except PermissionError:  # On Windows, its owner has a file open.
+                    raise self.busy() from None
+
+    def holds(self, lease: Lease) -> bool:
+        return _drafts(lease).is_dir()
+
+    def release(self, lease: Lease) -> None:
+        try:
+            if ((self / LEASE).read() or b"").startswith(lease.token.encode()):
+                (self / LEASE).delete()
+        finally:
+            _revoke(_drafts(lease))
 
     def zarr(self) -> "Store":
         from zarr.storage import LocalStore  # With it, a reader's workers need no fieldmill.
 
         return LocalStore(self.local, read_only=True)
+
+
+def is_legal_name(name: str) -> bool:
+    """Whether this system can give the name to a file."""
+    return sys.platform != "win32" or not _NOT_ON_WINDOWS.fullmatch(name)
+
+
+def _drafts(lease: Lease) -> Path:
+    return Path(lease.root.address, f"{LEASE}.{lease.token}")
+
+
+def _revoke(drafts: Path) -> None:
+    """Renamed first, so that its owner cannot add to it while it is emptied."""
+    with contextlib.suppress(*_ABSENT):
+        gone = drafts.replace(drafts.with_name(f"{LEASE}.{uuid.uuid4().hex}"))
+        shutil.rmtree(gone, ignore_errors=True) if gone.is_dir() else gone.unlink()
+
+
+def _link(draft: Path, path: Path) -> None:
+    """Unlike a rename, a link fails where the name is taken."""
+    try:
+        os.link(draft, path)
+    except OSError:  # Or this file system has no links.
+        if path.exists():
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(path)) from None
+        draft.replace(path)
+
+
+def _sync(descriptor: int) -> None:
+    """On macOS, fsync leaves the data in the drive's own cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with contextlib.suppress(OSError):  # Not every file system has it.
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
 
 
 def _write_direct(path: Path, parts: tuple[Bytes, ...]) -> bool:
@@ -169,7 +258,7 @@ def _write_direct(path: Path, parts: tuple[Bytes, ...]) -> bool:
             if file.write(buffer[: held + -held % _BLOCK_BYTES]) < held:
                 return False
             file.truncate(size)
-            os.fsync(descriptor)
+            _sync(descriptor)
     except OSError:  # If the cause is real, the ordinary write meets it too.
         return False
     return True

@@ -29,7 +29,7 @@ from fieldmill_engine.numerics.arrays import Array, Box
 
 ROOT = "zarr.json"
 RUN_MARK = ".run"
-"""While a run lasts, a random word by which its workers know that they see its store."""
+"""What a killed run of the first release may have left."""
 
 FORMAT = 1
 NOISE_VERSION = 1
@@ -51,13 +51,15 @@ _ATTRIBUTES = {
 
 
 @dataclass(frozen=True)
-class _Census:
+class Census:
     """What one listing of a store found."""
 
     size: int
     documents: set[str]
     rows: dict[str, Counter[int]]
     """For each array, how many objects there are at each index of its first axis."""
+    strays: list[str]
+    """Unfinished writes, and objects beyond the end of their array."""
 
 
 @dataclass(frozen=True)
@@ -177,7 +179,7 @@ class State:
             return cut.size if self.complete else 0
         length, rows = cut.object_shape[0], Counter[int]()
         for name in names:
-            rows.update(self._census.rows.get(name))
+            rows.update(self.census.rows.get(name))
         whole = math.prod(cut.object_counts[1:]) * len(names)
         done = {row: min(length, cut.size - row * length) for row, n in rows.items() if n == whole}
         # The last chunk of a smaller ensemble is present, but may not have been filled up yet.
@@ -185,13 +187,20 @@ class State:
             done[row] = min(self._filled(name, row * length, done[row]) for name in names)
         return sum(done.values())
 
+    def has_rows(self, numbers: range) -> bool:
+        """Whether every object that holds any of these realizations is there."""
+        length, whole = self.layout.object_shape[0], math.prod(self.layout.object_counts[1:])
+        rows = range(numbers.start // length, -(-numbers.stop // length))
+        found = [self.census.rows.get(name, Counter()) for name in self.stored_fields]
+        return all(each[row] == whole for each in found for row in rows)
+
     def is_whole(self) -> bool:
         """Whether the store is complete, and still has every one of its files."""
         return (
             self.complete
             and bool(self.nodes)
-            and self.nodes.keys() <= self._census.documents
-            and all(rows.total() == self.stored(n).count for n, rows in self._census.rows.items())
+            and self.nodes.keys() <= self.census.documents
+            and all(rows.total() == self.stored(n).count for n, rows in self.census.rows.items())
         )
 
     def report(self) -> dict[str, Any]:
@@ -204,7 +213,7 @@ class State:
             "status": "complete" if self.is_whole() else "incomplete",
             "size": self.layout.size,
             "done": self.realizations_done(),
-            "store_bytes": self._census.size,
+            "store_bytes": self.census.size,
             "covariance_error": max(errors.values()),
             "fields": self.attrs["certificates"],
             "fingerprint": self.attrs["fingerprint"],
@@ -215,18 +224,23 @@ class State:
         return [axis for axis in (*AXES, POINT) if axis in self.attrs["config"]["grid"]["shape"]]
 
     @cached_property
-    def _census(self) -> _Census:
+    def census(self) -> Census:
         counts = {name: self.stored(name).counts for name in self.arrays}
         size, documents, rows = 0, set(), {name: Counter[int]() for name in counts}
+        strays = []
         for key, length in self.place.files():
             size += length
             name, index = parse_key(key) or (None, ())
             if name in counts and len(index) == len(counts[name]):
                 if all(i < count for i, count in zip(index, counts[name], strict=True)):
                     rows[name][index[0] if index else 0] += 1
+                else:
+                    strays.append(key)
+            elif PARTIAL.fullmatch(key) or key == RUN_MARK:
+                strays.append(key)
             elif length and key.endswith(f"/{ROOT}"):
                 documents.add(key.removesuffix(f"/{ROOT}"))
-        return _Census(size, documents, rows)
+        return Census(size, documents, rows, strays)
 
     def _filled(self, name: str, start: int, count: int) -> int:
         corners = (slice(None, None, length) for length in self.layout.object_shape[1:])
@@ -254,7 +268,7 @@ def inspect(place: StoragePath) -> State | None:
     """The state of the store at `place`, or None if that place is free for one."""
     try:
         document = (place / ROOT).read() or b""
-        if not document and _is_vacant(place):
+        if not document and is_vacant(place):
             return None
         root = json.loads(document)
         attrs, version = root["attributes"], root["attributes"]["fieldmill_format"]
@@ -280,7 +294,8 @@ def inspect(place: StoragePath) -> State | None:
             "Restore its zarr.json, or choose another path."
         )
     nodes = (root.get("consolidated_metadata") or {}).get("metadata", {})
-    if any({"", ".", ".."} & {*name.replace("\\", "/").split("/")} for name in nodes):
+    names = [*nodes, *attrs.get("certificates", ())]
+    if any({"", ".", ".."} & {*name.replace("\\", "/").split("/")} for name in names):
         raise StoreError(f"{place} names arrays outside itself. Restore its zarr.json.")
     return State(place, attrs, nodes, document)
 
@@ -293,13 +308,14 @@ def existing(store: storage.Location) -> State:
     return state
 
 
-def _is_vacant(place: StoragePath) -> bool:
+def is_vacant(place: StoragePath) -> bool:
     """Whether nothing is there, or only what a run leaves when killed before its first write."""
     names = place.children()
     if not names:
         return not place.exists() or bool(place.local and place.local.is_dir())
     return all(
-        name in (lease.NAME, RUN_MARK)
+        lease.is_part(name)
+        or name == RUN_MARK
         or (PARTIAL.fullmatch(name) and name.startswith((ROOT, RUN_MARK)))
         for name in names
     )

@@ -2,9 +2,11 @@
 
 The root document changes first when work begins and last when it ends, each time by compare and
 swap. Every step between can be repeated, so a run that is killed anywhere is finished by the next.
+All of it goes through a place that holds the store's lease.
 """
 
 import json
+import uuid
 from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
@@ -14,22 +16,31 @@ import numpy as np
 import fieldmill
 from fieldmill.config.record import fingerprint, recorded
 from fieldmill.config.spec import Spec
-from fieldmill.errors import RunError
+from fieldmill.errors import RunError, StoreError
 from fieldmill.planning import layout
 from fieldmill.planning.job import Job
 from fieldmill.storage import StoragePath, lease
 from fieldmill.storage.arrays import StoredArray, parse_key
-from fieldmill.storage.local import PARTIAL
-from fieldmill.store import hierarchy, state
-from fieldmill.store.state import AS_JSON, DISCARDED, FORMAT, NOISE_VERSION, ROOT, State
+from fieldmill.storage.local import PARTIAL, is_legal_name
+from fieldmill.store import hierarchy
+from fieldmill.store.state import AS_JSON, DISCARDED, FORMAT, NOISE_VERSION, ROOT, RUN_MARK, State
 from fieldmill_engine.numerics import nufft
 from fieldmill_engine.numerics.arrays import Array
 
 SCRATCH = ".scratch"
 """Where tasks may keep what they pass to one another. It lasts for one run."""
 
-_WHILE_EXTENDING = ("part_filled", "completed_size")
+_WHILE_INCOMPLETE = ("run", "part_filled", "completed_size")
 _LIBRARIES = ("numpy", "scipy", "numba", "zarr", "xarray", "dask")
+
+
+def require_legal_names(place: StoragePath, job: Job) -> None:
+    for name in job.fields if place.local else ():
+        if not is_legal_name(name):
+            raise StoreError(
+                f"fields.{name}: Windows cannot give this name to a folder. Rename the field, "
+                "without <>:\"|?*, a final dot, or a device's name such as con or aux."
+            )
 
 
 def prepare(place: StoragePath, job: Job, found: State | None, overwrite: bool = False) -> bytes:
@@ -43,7 +54,8 @@ def prepare(place: StoragePath, job: Job, found: State | None, overwrite: bool =
     documents = hierarchy.documents(job)
     documents[""]["attributes"] = {
         key: json.dumps(value) if key in AS_JSON else value
-        for key, value in _root_attrs(job, found).items()
+        # The word makes this root unlike any that an earlier run could expect to find.
+        for key, value in (_root_attrs(job, found) | {"run": uuid.uuid4().hex}).items()
     }
     if found:
         _keep_additions(documents, found)
@@ -51,7 +63,8 @@ def prepare(place: StoragePath, job: Job, found: State | None, overwrite: bool =
 
     for stale in ("stats", SCRATCH):
         (place / stale).delete()
-    _sweep(place, documents)
+    for key in _strays(place, documents, job, found):
+        (place / key).delete()
     for name, document in documents.items():
         (place / name / ROOT).write(_encode(document))
     numbers = StoredArray(place, "realization", documents["realization"])
@@ -65,32 +78,32 @@ def prepare(place: StoragePath, job: Job, found: State | None, overwrite: bool =
 def finish(place: StoragePath, prepared: bytes) -> None:
     """Mark the store complete. Every write before this one is durable."""
     root = json.loads(prepared)
-    _require_root(place, prepared)
     (place / SCRATCH).delete()
-    if place.local:  # Workers that were killed may have left unfinished writes.
-        _sweep(place, {})
-    kept = {key: value for key, value in root["attributes"].items() if key not in _WHILE_EXTENDING}
+    kept = {key: value for key, value in root["attributes"].items() if key not in _WHILE_INCOMPLETE}
     _replace_root(place, prepared, root | {"attributes": kept | {"status": "complete"}})
 
 
 def open_arrays(place: StoragePath, job: Job, names: list[str]) -> dict[str, StoredArray]:
-    """For a task, once it has made sure that it sees the store that its run prepared.
-
-    On a shared cluster a task can outlive its run. Its writes then stop as soon as another run
-    changes the store, so it cannot put an old chunk into a replaced or extended one.
-    """
-    document = (place / ROOT).read()
-    root = json.loads(document or "{}")
+    """For a task, once it has made sure that it sees the store that its run prepared."""
+    root = json.loads((place / ROOT).read() or "{}")
     if root.get("attributes", {}).get("config") != json.dumps(recorded(job.spec)):
         raise RunError(
             f"a worker does not see the store at {place}. Put it on a file system that every "
             "worker shares, or in an object store"
         )
     nodes = root["consolidated_metadata"]["metadata"]
-    return {
-        name: StoredArray(place, name, nodes[name], lambda: _require_root(place, document))
-        for name in names
-    }
+    return {name: StoredArray(place, name, nodes[name]) for name in names}
+
+
+def is_stray(place: StoragePath, key: str) -> bool:
+    """Whether the store that is at `place` now has no use for a file."""
+    root = json.loads((place / ROOT).read() or "{}")
+    nodes = (root.get("consolidated_metadata") or {}).get("metadata", {})
+    name, index = parse_key(key) or (key.removesuffix(f"/{ROOT}"), None)
+    if name not in nodes or index is None:
+        return name not in nodes
+    counts = StoredArray(place, name, nodes[name]).counts
+    return len(index) != len(counts) or any(i >= n for i, n in zip(index, counts, strict=True))
 
 
 def fixed_arrays(spec: Spec) -> dict[str, Array]:
@@ -102,8 +115,9 @@ def _discard(place: StoragePath, found: State) -> bytes:
     """Empty a store, which stays recognizable as one throughout."""
     empty = {"attributes": DISCARDED, "zarr_format": 3, "node_type": "group"}
     root = _replace_root(place, found.document, empty)
-    for name in set(place.children()) - {ROOT, lease.NAME, state.RUN_MARK}:
-        (place / name).delete()
+    for name in place.children():
+        if name != ROOT and not lease.is_part(name):
+            (place / name).delete()
     return root
 
 
@@ -157,17 +171,19 @@ def _keep_additions(documents: hierarchy.Documents, earlier: State) -> None:
         nodes[name] = documents[name]
 
 
-def _sweep(place: StoragePath, documents: Mapping[str, Any]) -> None:
-    """Delete unfinished writes, and the objects that lie beyond the end of these arrays."""
-    counts = {
-        name: StoredArray(place, name, node).counts
-        for name, node in documents.items()
-        if node["node_type"] == "array"
-    }
-    for key, _ in place.files():
-        name, index = parse_key(key) or ("", ())
-        if PARTIAL.fullmatch(key) or (name in counts and index[:1] >= counts[name][:1] > ()):
-            (place / key).delete()
+def _strays(
+    place: StoragePath, documents: Mapping[str, Any], job: Job, found: State | None
+) -> list[str]:
+    """What earlier runs left that is no part of the store, as it was or as it will be."""
+    if found is None:
+        return [name for name in place.children() if PARTIAL.fullmatch(name) or name == RUN_MARK]
+    keys = list(found.census.strays)
+    if job.layout.size < found.layout.size:  # An extension is taken back.
+        for name in (*found.stored_fields, "realization"):
+            rows = StoredArray(place, name, documents[name]).counts[0]
+            beyond = [row for row in found.census.rows.get(name, ()) if row >= rows]
+            keys += [f"{name}/c/{row}" for row in beyond]
+    return keys
 
 
 def _replace_root(place: StoragePath, expected: bytes | None, root: Mapping[str, Any]) -> bytes:
@@ -175,11 +191,6 @@ def _replace_root(place: StoragePath, expected: bytes | None, root: Mapping[str,
     if not (place / ROOT).swap(expected, document):
         raise RunError(f"another run has taken over {place}")
     return document
-
-
-def _require_root(place: StoragePath, expected: bytes | None) -> None:
-    if (place / ROOT).read() != expected:
-        raise RunError(f"another run has taken over {place}")
 
 
 def _encode(document: Mapping[str, Any]) -> bytes:

@@ -1,6 +1,7 @@
 """`verify`: every check of a store, in order, and the repair of what they find damaged."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from fieldmill import storage
@@ -8,7 +9,7 @@ from fieldmill.config import loading
 from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError, StoreError
 from fieldmill.progress import reporting
-from fieldmill.store import state
+from fieldmill.store import state, writing
 from fieldmill.store.state import State
 from fieldmill.verification import integrity, reproduction, statistical, subject
 from fieldmill.verification import repair as repairs
@@ -88,10 +89,10 @@ def _repair(
 ) -> Check:
     """Adds to `repaired` the key of each object that is made again."""
     if claimed:
-        with found.place.lock():
+        with found.place.lock(writing.is_stray) as place:
             _require_unchanged(found)
             try:
-                for key in repairs.mend(found, claimed, survey):
+                for key in repairs.mend(replace(found, place=place), claimed, survey):
                     repaired.append(key)
                 reason = "they are not fieldmill's to make"
             except Skipped as error:

@@ -130,7 +130,7 @@ def test_a_run_stopped_before_any_write_of_the_driver_is_finished_by_the_next(
         lives = iter(range(survived))
 
         def mortal(self, *parts, lives=lives):
-            if not re.search(r"/(f/c|stats/f_|\.run)", str(self)) and next(lives, None) is None:
+            if not re.search(r"/(f/c|stats/f_|\.lease)", str(self)) and next(lives, None) is None:
                 raise OSError("stopped")
             write(self, *parts)
 
@@ -287,16 +287,17 @@ def test_a_worker_that_does_not_see_the_store_writes_nothing(tmp_path):
 @pytest.mark.parametrize(("later", "overwrite"), [(small(12), False), (small(seed=1), True)])
 def test_a_task_that_outlives_its_run_cannot_spoil_the_next(run, tmp_path, later, overwrite):
     plan, place = fieldmill.plan(small()), storage.resolve(tmp_path)
-    prepared = writing.prepare(place, job := job_of(small()), None)
-    stale = writing.open_arrays(place, job, ["f"])["f"]
+    with place.lock() as fenced:
+        prepared = writing.prepare(fenced, job := job_of(small()), None)
+        stale = writing.open_arrays(fenced, job, ["f"])["f"]
     run(later, tmp_path, overwrite=overwrite)
     before = contents(tmp_path)
-    with pytest.raises(RunError, match="taken over"):
+    with pytest.raises(RunError, match="lost its lease"):
         stale[8:10] = np.stack([plan.realize(number)["f"] for number in (8, 9)])
     with pytest.raises(RunError, match="does not see"):
         whole.fill_span(job, arrays_of(job, place), False, range(8, 10))
-    with pytest.raises(RunError, match="taken over"):
-        writing.finish(place, prepared)
+    with pytest.raises(RunError, match="lost its lease"):
+        writing.finish(fenced, prepared)
     assert contents(tmp_path) == before
 
 
