@@ -14,6 +14,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 from distributed import Client
@@ -21,7 +22,7 @@ from distributed import Client
 import fieldmill
 from fieldmill import storage
 from fieldmill.execution import cluster, reduction
-from fieldmill.planning.layout import split
+from fieldmill.planning.schedules.tree import Tree
 from whole_job import CONFIG, FIELDMILL
 
 SIZE, ROUNDS, EMPTY_TASKS, MANY = 2048, 3, 6000, 1_000_000
@@ -81,12 +82,13 @@ def task_cost() -> float:
     """
     plan = fieldmill.plan(CONFIG | {"ensemble": {"size": SIZE}})
     leaf = partial(lambda plan, span: len(span), plan)
-    with cluster.local(2) as client, tempfile.TemporaryDirectory() as folder:
-        pool, scratch = cluster.WorkerPool(client, 60), storage.resolve(folder)
+    saves = SimpleNamespace(save=slice, load=len, discard=len, keep_only=len)  # They keep nothing.
+    with cluster.local(2) as client:
+        pool, work = cluster.WorkerPool(client, 60), reduction.Work(leaf, operator.add, str, saves)
         pool.threads = lambda: WORKERS
         for count in (20, EMPTY_TASKS):  # The first lets the workers import.
-            started, spans = time.process_time(), partial(split, range(count), 1)
-            reduction.reduce_spans(pool, spans, leaf, operator.add, str, scratch, lambda _: None)
+            started = time.process_time()
+            reduction.reduce_spans(pool, Tree(count, 1, 1), work, (), lambda _: None)
         return (time.process_time() - started) / EMPTY_TASKS
 
 

@@ -15,12 +15,13 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
-from distributed import Client, get_worker
+from distributed import get_worker
 
 import fieldmill
 import fieldmill_engine
 from fieldmill.errors import ConfigError, RunError, reason
 from fieldmill.execution import cluster
+from fieldmill.execution.cluster.worker_pool import WorkerPool, require_python
 from fieldmill.storage import StoragePath
 from fieldmill.storage.base import LEASE
 from fieldmill.wording import format_bytes
@@ -37,8 +38,8 @@ class Needs:
 
     release: str
     memory: int
-    place: StoragePath
-    """With the lease, by which a worker knows that it sees this run's store."""
+    place: StoragePath | None
+    """Where it writes, with the lease, by which a worker knows that it sees this run's store."""
 
     def unmet(self, worker: Any) -> str | None:
         if release() != self.release:
@@ -50,7 +51,7 @@ class Needs:
                 f"{format_bytes(self.memory)}. Start workers with more memory or fewer threads"
             )
         deadline = time.monotonic() + _CACHE_SECONDS
-        while self.place.lease and not self.place.lease.is_held():
+        while self.place and self.place.lease and not self.place.lease.is_held():
             if time.monotonic() > deadline:
                 return (
                     f"does not see this run's store at {self.place}. Put the store on a file "
@@ -66,11 +67,12 @@ class Needs:
         return task(*arguments)
 
 
-def check(client: Client, place: StoragePath, memory: int) -> Needs:
+def check(pool: WorkerPool, place: StoragePath | None, memory: int) -> Needs:
     """Raises `ConfigError` if a worker is unfit."""
     needs = Needs(release(), memory, place)
-    _require_release(client)
-    for address, problem in _ask(client, _examine, needs).items():
+    _require_python(pool)
+    _require_release(pool)
+    for address, problem in _ask(pool, _examine, needs).items():
         if problem:
             raise ConfigError(f"the worker {address} {problem}.")
     return needs
@@ -91,7 +93,14 @@ def libraries() -> dict[str, str]:
     return {name: version(name) for name in _NUMERICAL}
 
 
-def _require_release(client: Client) -> None:
+def _require_python(pool: WorkerPool) -> None:
+    scheduler: Any = pool.client.scheduler
+    answers = pool.wait(lambda: scheduler.broadcast(msg={"op": "versions"}, on_error="ignore"))
+    for address, versions in answers.items():
+        require_python(f"the worker {address}", versions)
+
+
+def _require_release(pool: WorkerPool) -> None:
     def installed() -> tuple[str, dict[str, str]]:
         """Nested, so that it is sent whole, and runs where fieldmill is missing."""
         try:
@@ -100,10 +109,10 @@ def _require_release(client: Client) -> None:
             return f"missing or broken ({error})", {}
         return release(), libraries()
 
-    workers = {f"the worker {name}": each for name, each in _ask(client, installed).items()}
+    workers = {f"the worker {name}": each for name, each in _ask(pool, installed).items()}
     # The scheduler unpickles tasks too.
     for who, (found, _) in (
-        workers | {"the scheduler": client.run_on_scheduler(installed)}
+        workers | {"the scheduler": pool.client.run_on_scheduler(installed)}
     ).items():
         if found != release():
             raise ConfigError(f"{who} {_other_release(found, release())}.")
@@ -122,12 +131,12 @@ def _other_release(found: str, wanted: str) -> str:
 
 async def _examine(needs: Needs, dask_worker: Any) -> str | None:
     def examine() -> str | None:
-        trial = needs.place / f"{LEASE}.{uuid.uuid4().hex}"
         try:
             if problem := needs.unmet(dask_worker):
                 return problem
-            trial.write(b"")
-            trial.delete()
+            if needs.place:
+                (trial := needs.place / f"{LEASE}.{uuid.uuid4().hex}").write(b"")
+                trial.delete()
         except OSError as error:
             return f"cannot use the store: {reason(error)}. Check its permissions and credentials"
         return None
@@ -135,9 +144,9 @@ async def _examine(needs: Needs, dask_worker: Any) -> str | None:
     return await asyncio.to_thread(examine)  # The worker's loop must go on with its heartbeats.
 
 
-def _ask(client: Client, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+def _ask(pool: WorkerPool, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
     """Each worker's answer, less those of workers that have just left."""
-    answers = client.run(function, *arguments, on_error="return")
+    answers = pool.wait(lambda: pool.client.run(function, *arguments, on_error="return"))
     for address, answer in answers.items():
         if isinstance(answer, Exception) and not isinstance(answer, OSError):
             raise ConfigError(f"the worker {address} cannot run fieldmill: {answer!r}.")

@@ -1,116 +1,136 @@
 """A tree reduction over Dask futures: in a fixed order, bounded in size, and proof against deaths.
 
-The tree's shape depends on the number of spans alone, so the result does not vary, even in its
-rounding, with the workers, the order in which tasks end, or what had to be done again.
-
 Dask remakes a lost result from its inputs, so it keeps every task behind a result that is still
 wanted. To bound both that graph and the work that a death undoes, the roots of the subtrees are
-saved in the store from time to time, and the tree goes on from those copies.
+saved in the store from time to time. This run goes on from those copies, and so does the next.
 """
 
 import contextlib
-import hashlib
 import itertools
-import pickle
 import queue
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent import futures
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
-import cloudpickle
 from distributed import Future, KilledWorker
 
-from fieldmill.errors import RunError
-from fieldmill.execution.cluster import WorkerPool
-from fieldmill.storage import StoragePath
+from fieldmill.execution.cluster import WorkerPool, sharing
+from fieldmill.planning.schedules.tree import Tree
 
 SAVE_SECONDS = 20.0
 _SAVE_SECONDS_AFTER_A_LOSS = 1.0
 _POLL_SECONDS = 0.25
 
 
+class Saves(Protocol):
+    """Where the results of subtrees are kept."""
+
+    def save(self, span: range, sums: Any) -> None: ...
+    def load(self, span: range) -> Any: ...
+    def discard(self, span: range) -> None: ...
+    def keep_only(self, spans: Collection[range]) -> None: ...
+
+
+@dataclass(frozen=True)
+class Work:
+    """All of it runs on workers."""
+
+    leaf: Callable[[range], Any]
+    merge: Callable[[Any, Any], Any]
+    finish: Callable[[Any], None]
+    saves: Saves
+
+    def __call__(self, step: str, *inputs: Any) -> Any:
+        if step == "fill":
+            return self.leaf(*inputs)
+        if step == "save":
+            return self.saves.save(*inputs)
+        values = [
+            self.saves.load(each.span) if isinstance(each, _Saved) else each for each in inputs
+        ]
+        return self.merge(*values) if step == "merge" else self.finish(*values)
+
+
 def reduce_spans(
     pool: WorkerPool,
-    spans: Callable[[], Iterator[range]],
-    leaf: Callable[[range], Any],
-    merge: Callable[[Any, Any], Any],
-    finish: Callable[[Any], None],
-    scratch: StoragePath,
+    tree: Tree,
+    work: Work,
+    saved: Collection[range],
     advance: Callable[[int], None],
 ) -> None:
-    """Run `leaf` on each span, merge neighbours pairwise, and pass the total to `finish`.
+    """Run `leaf` on what is not `saved`, merge the results, and pass the total to `finish`.
 
-    All of that happens on workers. `advance` is told of each span's length once.
+    `advance` is told once of each realization that was not saved.
     """
-    checkpoint, restarts, told = _Checkpoint(), 0, 0
-    # As bytes, it is not taken apart and pickled again by the scheduler for each task.
-    leaf = partial(_unpack_and_call, cloudpickle.dumps(leaf))
-    while True:
-        tree = _Tree(pool, merge, scratch / uuid.uuid4().hex, checkpoint)
-        try:
-            for done in tree.grow(itertools.islice(spans(), checkpoint.spans, None), leaf):
-                if done > told:
-                    advance(done - told)
-                    told = done
-            return tree.close(finish)
-        except KilledWorker:
-            restarts = restarts + 1 if tree.checkpoint == checkpoint else 0
-            checkpoint = tree.checkpoint
-            pool.allow_restart(restarts)
-        finally:
-            tree.release()
+    restarts, told, saved = 0, tree.size - left(tree, saved), set(saved)
+    with sharing.shared(pool.client, work) as call:
+        while True:
+            attempt, before = _Attempt(pool, tree, call, work.saves, saved), left(tree, saved)
+            try:
+                for done in attempt.grow():
+                    if done > told:
+                        advance(done - told)
+                        told = done
+                return attempt.close()
+            except KilledWorker:
+                restarts = restarts + 1 if left(tree, saved) == before else 0
+                pool.allow_restart(restarts)
+            finally:
+                attempt.release()
+
+
+def left(tree: Tree, saved: Collection[range]) -> int:
+    """How many realizations are still to be summed."""
+    return sum(len(span) for span in tree.cover(saved) if span not in saved)
 
 
 @dataclass(frozen=True)
 class _Saved:
-    place: StoragePath
-    digest: str
+    span: range
 
 
-@dataclass(frozen=True)
-class _Checkpoint:
-    """The subtrees, with their heights, that cover the first so many spans."""
+class _Attempt:
+    """It keeps `saved` true of the store, for the next attempt."""
 
-    subtrees: tuple[tuple[int, _Saved], ...] = ()
-    spans: int = 0
-    realizations: int = 0
-
-
-class _Tree:
     def __init__(
         self,
         pool: WorkerPool,
-        merge: Callable[[Any, Any], Any],
-        scratch: StoragePath,
-        start: _Checkpoint,
+        tree: Tree,
+        call: Callable[..., Any],
+        saves: Saves,
+        saved: set[range],
     ) -> None:
-        self.checkpoint = start
-        self._pool, self._merge, self._scratch = pool, merge, scratch
-        self._serial = itertools.count()
-        # The roots of subtrees with their heights, like the digits of a binary counter.
-        self._subtrees: list[tuple[int, Future | _Saved]] = list(start.subtrees)
-        self._spans, self._realizations = start.spans, start.realizations
+        self._pool, self._tree, self._call, self._saves, self._saved = (
+            pool,
+            tree,
+            call,
+            saves,
+            saved,
+        )
+        self._keys = (f"{word}{n}" for word in [uuid.uuid4().hex] for n in itertools.count())
+        self._roots: list[tuple[range, Future | _Saved]] = []
         self._running: dict[Future, int] = {}
         self._ended = queue.SimpleQueue[Future]()
-        self._saving: list[tuple[int, Future | _Saved, Future | _Saved]] = []
-        self._saving_covers = (0, 0)
-        self._receipts = futures.Future[list[_Saved]]()
+        self._saving: dict[range, Future] = {}
+        self._receipts = futures.Future[list[None]]()
         self._saved_at = time.monotonic()
-        self._superseded: set[_Saved] = set()
+        self._superseded: set[range] = set()
 
-    def grow(self, spans: Iterator[range], leaf: Callable[[range], Any]) -> Iterator[int]:
+    def grow(self) -> Iterator[int]:
         """Keep two tasks in flight for each thread. Yields how many realizations are done."""
-        done = self._realizations
+        spans, done = self._tree.cover(self._saved), self._tree.size - left(self._tree, self._saved)
         while True:
             room = max(2 * self._pool.threads() - len(self._running), 0)
-            self._add(list(itertools.islice(spans, room)), leaf)
+            self._add(added := list(itertools.islice(spans, room)))
             if not self._running:
+                if added:
+                    continue
                 return
-            self._tend_checkpoint()
+            self._tend_saves()
             # The busier this process, the more tasks end meanwhile and are replaced in one call.
             with contextlib.suppress(queue.Empty):
                 future = self._ended.get(timeout=_POLL_SECONDS)
@@ -121,93 +141,81 @@ class _Tree:
                     future = self._ended.get_nowait()
             yield done
 
-    def close(self, finish: Callable[[Any], None]) -> None:
-        *roots, total = (root for _, root in self._subtrees)
+    def close(self) -> None:
+        """Finish, and leave in the store just what a larger ensemble can start from."""
+        kept = [s for s, _ in self._roots if self._tree.lasting and self._tree.is_subtree(s)]
+        if kept:
+            self._begin_saving()
+        *roots, total = (root for _, root in self._roots)
         for root in reversed(roots):
-            (total,) = self._submit("merge", partial(_apply, self._merge), [root], [total])
-            self._subtrees.append((-1, total))
-        self._pool.result(*self._submit("finish", partial(_apply, finish), [total]))
+            (total,) = self._submit("merge", [root], [total])
+            self._roots.append((range(0), total))
+        self._pool.result(*self._submit("finish", [total]))
+        for future in self._saving.values():
+            self._pool.result(future)
+        self._saves.keep_only(kept)
 
     def release(self) -> None:
         """A traceback would keep futures alive, and with them work on a shared cluster."""
-        for each in (*self._running, *itertools.chain(*self._subtrees, *self._saving)):
+        for each in (*self._running, *self._saving.values(), *(root for _, root in self._roots)):
             if isinstance(each, Future):
                 each.release()
 
-    def _submit(self, name: str, function: Callable[..., Any], *inputs: list[Any]) -> list[Future]:
-        keys = [f"{name}-{self._scratch.name}{next(self._serial)}" for _ in inputs[0]]
+    def _submit(self, step: str, *inputs: list[Any]) -> list[Future]:
+        keys = [f"{step}-{next(self._keys)}" for _ in inputs[0]]
         # Whatever is not a leaf goes first, because it frees memory.
-        options: Any = {"key": keys, "priority": int(name != "fill"), "pure": False}
-        return self._pool.client.map(function, *inputs, **options) if keys else []
+        options: Any = {"key": keys, "priority": int(step != "fill"), "pure": False}
+        return self._pool.client.map(partial(self._call, step), *inputs, **options) if keys else []
 
-    def _add(self, spans: list[range], leaf: Callable[[range], Any]) -> None:
+    def _add(self, spans: list[range]) -> None:
         """Submit these leaves and, a level at a time, every merge that they complete."""
-        leaves = self._submit("fill", leaf, spans)
-        for future, span in zip(leaves, spans, strict=True):
+        fresh = [span for span in spans if span not in self._saved]
+        leaves = dict(zip(fresh, self._submit("fill", fresh), strict=True))
+        for span, future in leaves.items():
             self._running[future] = len(span)
             future.add_done_callback(self._ended.put)
-        self._spans += len(spans)
-        self._realizations += sum(map(len, spans))
+        roots = self._roots
+        roots += [(span, leaves.get(span, _Saved(span))) for span in spans]
+        while pairs := [
+            i
+            for i in range(len(roots) - 1)
+            if self._tree.are_siblings(roots[i][0], roots[i + 1][0])
+        ]:
+            merged = self._submit(
+                "merge", *([roots[i + side][1] for i in pairs] for side in (0, 1))
+            )
+            for i, future in zip(reversed(pairs), reversed(merged), strict=True):
+                roots[i : i + 2] = [(range(roots[i][0].start, roots[i + 1][0].stop), future)]
 
-        level: list[Any] = list(leaves)
-        height, unpaired = 0, []
-        while level:
-            if self._subtrees and self._subtrees[-1][0] == height:
-                level.insert(0, self._subtrees.pop()[1])
-            if len(level) % 2:
-                unpaired.append((height, level.pop()))
-            level = self._submit("merge", partial(_apply, self._merge), level[::2], level[1::2])
-            height += 1
-        self._subtrees += reversed(unpaired)
-
-    def _tend_checkpoint(self) -> None:
+    def _tend_saves(self) -> None:
         """Start saving the subtrees when that is due, or take up the copies once all are made."""
         if not self._saving:
             wait = _SAVE_SECONDS_AFTER_A_LOSS if self._pool.lately_lost_one() else SAVE_SECONDS
             if time.monotonic() - self._saved_at >= wait:
-                self._saving_covers = (self._spans, self._realizations)
-                self._saving = [(height, root, self._save(root)) for height, root in self._subtrees]
-                self._receipts = self._pool.fetch([copy for *_, copy in self._saving])
+                self._begin_saving()
+                self._receipts = self._pool.fetch(list(self._saving.values()))
         elif self._receipts.done():
-            self._adopt(self._receipts.result())
+            self._receipts.result()
+            self._adopt()
 
-    def _save(self, root: Future | _Saved) -> Future | _Saved:
-        if isinstance(root, _Saved):
-            return root
-        return self._submit("save", partial(_write, folder=self._scratch), [root])[0]
+    def _begin_saving(self) -> None:
+        for span, root in self._roots:
+            if (
+                isinstance(root, Future)
+                and self._tree.is_subtree(span)
+                and span not in self._saving
+            ):
+                (self._saving[span],) = self._submit("save", [span], [root])
 
-    def _adopt(self, copies: list[_Saved]) -> None:
-        heights, roots, _ = zip(*self._saving, strict=True)
-        copy_of = dict(zip(roots, copies, strict=True))
-        self._subtrees = [(height, copy_of.get(root, root)) for height, root in self._subtrees]
+    def _adopt(self) -> None:
+        new = self._saving
+        self._roots = [(s, _Saved(s) if s in new else root) for s, root in self._roots]
         # A merge submitted while these were being saved may still lead back to the last copies,
         # but not to those before them.
-        for saved in self._superseded:
-            saved.place.delete()
-        self._superseded = {saved for _, saved in self.checkpoint.subtrees} - set(copies)
-        self.checkpoint = _Checkpoint(
-            tuple(zip(heights, copies, strict=True)), *self._saving_covers
-        )
-        self._saving, self._saved_at = [], time.monotonic()
-
-
-def _unpack_and_call(packed: bytes, span: range) -> Any:
-    return pickle.loads(packed)(span)
-
-
-def _apply(function: Callable[..., Any], *inputs: Any) -> Any:
-    return function(*(_read(each) if isinstance(each, _Saved) else each for each in inputs))
-
-
-def _write(value: Any, folder: StoragePath) -> _Saved:
-    data, place = pickle.dumps(value, protocol=5), folder / uuid.uuid4().hex
-    place.write(data)
-    return _Saved(place, hashlib.sha256(data).hexdigest())
-
-
-def _read(saved: _Saved) -> Any:
-    """The digest comes from the driver, so nothing is unpickled that this run did not write."""
-    data = saved.place.read()
-    if data is None or hashlib.sha256(data).hexdigest() != saved.digest:
-        raise RunError(f"{saved.place} was changed or deleted during the run")
-    return pickle.loads(data)
+        for span in self._superseded:
+            self._saves.discard(span)
+        self._superseded = {old for old in self._saved if any(old.start in span for span in new)}
+        self._superseded.difference_update(new)
+        self._saved.difference_update(self._superseded)
+        self._saved.update(new)
+        self._saving, self._saved_at = {}, time.monotonic()

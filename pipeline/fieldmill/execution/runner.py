@@ -1,9 +1,7 @@
 """`run`: check everything, set up the store, fill it on a cluster, and mark it complete."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import ExitStack
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from distributed import Client
@@ -11,25 +9,20 @@ from distributed import Client
 from fieldmill import machine, storage
 from fieldmill.building import simulations
 from fieldmill.config import loading
-from fieldmill.config.cluster_spec import ClusterSpec
 from fieldmill.config.spec import Spec
 from fieldmill.errors import (
     RESUME,
     ConfigError,
-    LeaseLost,
-    RunError,
     StoreError,
-    cause,
 )
-from fieldmill.execution import cluster, preflight
-from fieldmill.execution.cluster import WorkerPool
+from fieldmill.execution import cluster, preflight, session
 from fieldmill.execution.workers import ClusterWorkers
 from fieldmill.planning import planner
 from fieldmill.planning.schedules.base import Schedule
-from fieldmill.progress import log
 from fieldmill.storage import StoragePath
 from fieldmill.store import pointer, state, writing
 from fieldmill.store.state import State
+from fieldmill.store.sums import Sums
 from fieldmill.wording import counted, format_bytes
 
 if TYPE_CHECKING:
@@ -87,7 +80,7 @@ def build(
     workers: int | None = None,
     overwrite: bool = False,
     progress: bool = True,
-    start: Callable[[ClusterSpec], AbstractContextManager[Client]] | None = None,
+    start: session.Start | None = None,
     resume: str = RESUME,
 ) -> bool:
     """Bring the store at `place` to the spec. Returns whether there was anything to do.
@@ -116,32 +109,28 @@ def build(
         table = cluster.sized(table, schedule)
 
     with ExitStack() as stack:
-        place = stack.enter_context(_claimed(place, found)).patient(table.patience)
-        guard = None
-        is_own = client is None and table.is_local
-        if client is None:
-            waited_for = table.scheduler or "Slurm to start a worker"
-            log(f"Waiting for {waited_for}", progress and not is_own)
-            client = stack.enter_context((start or cluster.started)(table))
-        pool = WorkerPool(client, table.patience)
-        if not is_own:
-            with _failures_explained("Nothing was written.", but=ConfigError):
-                log("Waiting for a worker", progress and not pool.workers())
-                pool.wait_for_worker()
-                if limit := cluster.worker_memory(client):
+        place = stack.enter_context(session.claimed(place, writing.is_stray))
+        if state.inspect(place) != found:
+            raise StoreError(f"another run changed {place} just now. Run the command again.")
+        place, guard = place.patient(table.patience), None
+        pool = stack.enter_context(session.joined(table, client, progress, start))
+        if client or not table.is_local:
+            with session.failures_explained("Nothing was written.", but=ConfigError):
+                if limit := cluster.worker_memory(pool.client):
                     schedule = planner.fitted(schedule.job, min(limit, table.memory or limit))
                     _require_disk(schedule, place, found)
-                guard = preflight.check(client, place, schedule.memory_bytes).guard
-        with _failures_explained(resume):
+                guard = preflight.check(pool, place, schedule.memory_bytes).guard
+        with session.failures_explained(resume):
             job, size = schedule.job, spec.ensemble.size
             document = writing.prepare(place, job, found, overwrite=earlier is None)
             verb = "Extending" if earlier and size > earlier.layout.size else "Resuming"
             title = (
                 f"{verb if earlier else 'Building'} {place} on {counted(pool.workers(), 'worker')}"
             )
-            scratch = place / writing.SCRATCH
-            runners = ClusterWorkers(pool, job.layout, scratch, guard, cores, title, progress)
-            schedule.fill(runners, partial(writing.open_arrays, place, job), earlier is not None)
+            sums, scratch = Sums.of(place, job), place / writing.SCRATCH
+            runners = ClusterWorkers(pool, sums, earlier, scratch, guard, cores, title, progress)
+            arrays = partial(writing.open_arrays, place, job)
+            schedule.fill(runners, arrays, earlier.reusable if earlier else 0)
             writing.finish(place, document)
     return True
 
@@ -157,38 +146,3 @@ def _require_disk(schedule: Schedule, place: StoragePath, found: State | None) -
             f"{format_bytes(need)}, and the disk at {place} has room for "
             f"{format_bytes(room)}. Reduce ensemble.size or grid.shape, or choose another store."
         )
-
-
-@contextmanager
-def _claimed(place: StoragePath, found: State | None) -> Iterator[StoragePath]:
-    """Lock the store, and make sure that it is still as it was `found`."""
-    lineage = (place.local, *place.local.parents) if place.local else ()
-    created = [folder for folder in lineage if not folder.exists()]
-    with ExitStack() as stack:
-        for folder in reversed(created):  # A run that wrote nothing leaves no empty folder.
-            stack.callback(_remove_if_empty, folder)
-        try:
-            fenced = stack.enter_context(place.lock(writing.is_stray))
-        except OSError as error:
-            cause = error.strerror
-            raise StoreError(f"cannot create {place}: {cause}. Choose another store.") from None
-        if state.inspect(place) != found:
-            raise StoreError(f"another run changed {place} just now. Run the command again.")
-        yield fenced
-
-
-def _remove_if_empty(folder: Path) -> None:
-    with suppress(OSError):
-        folder.rmdir()
-
-
-@contextmanager
-def _failures_explained(outcome: str, but: type[Exception] | tuple[()] = ()) -> Iterator[None]:
-    try:
-        yield
-    except LeaseLost:
-        raise
-    except but:
-        raise
-    except Exception as error:
-        raise RunError(f"the run failed: {cause(error)}. {outcome}") from error

@@ -1,7 +1,6 @@
 """A cluster's workers, as a schedule uses them."""
 
 import uuid
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -9,24 +8,28 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from distributed import Future, KilledWorker
 
+from fieldmill.errors import LeaseLost
 from fieldmill.estimation import ensemble
+from fieldmill.execution import reduction
 from fieldmill.execution.cluster import WorkerPool
-from fieldmill.execution.reduction import reduce_spans
-from fieldmill.planning.layout import Layout
+from fieldmill.execution.cluster_tasks import OnCluster
+from fieldmill.execution.tasks import Tasks
+from fieldmill.planning.schedules.tree import Tree
 from fieldmill.planning.scratch import InStore
 from fieldmill.progress import reporting
 from fieldmill.storage import StoragePath
+from fieldmill.store.state import State
+from fieldmill.store.sums import Sums
 from fieldmill_engine.numerics.out_of_core import Cuts, Executor, Scratch, Side
-
-_AHEAD = 4  # Tasks in flight for each thread.
 
 
 @dataclass(frozen=True)
 class ClusterWorkers:
     pool: WorkerPool
-    layout: Layout
+    sums: Sums
+    earlier: State | None
+    """The store as this run found it."""
     scratch: StoragePath
     guard: Callable[..., Any] | None
     cores: int
@@ -36,17 +39,31 @@ class ClusterWorkers:
     def threads_for(self, tasks: int) -> int:
         return max(self.cores // max(min(self.pool.workers(), tasks), 1), 1)
 
-    def reduce(self, leaf: Callable[[range], Any], finish: Callable[[Any], None]) -> None:
-        leaf, spans = partial(self.guard, leaf) if self.guard else leaf, self.layout.spans
-        with reporting(self.title, self.layout.size, self.progress) as advance:
-            reduce_spans(self.pool, spans, leaf, ensemble.merge, finish, self.scratch, advance)
+    def reduce(
+        self, tree: Tree, leaf: Callable[[range], Any], finish: Callable[[Any], None]
+    ) -> None:
+        leaf, saved = partial(self.guard, leaf) if self.guard else leaf, self._saved(tree)
+        work = reduction.Work(leaf, ensemble.merge, finish, self.sums)
+        left = reduction.left(tree, saved)
+        title = self.title + f", with {tree.size - left:,} already summed" * (left < tree.size)
+        with reporting(title, left, self.progress) as advance:
+            reduction.reduce_spans(self.pool, tree, work, saved, advance)
 
     @contextmanager
     def executor(self, room: int, tasks: int) -> Iterator[Executor]:
         with reporting(f"{self.title}, in slabs", tasks, self.progress, "tasks") as advance:
-            yield (steps := _Executor(room, self.pool, self.scratch, self.guard, advance))
+            on_cluster = OnCluster(self.pool, "slab", self.guard)
+            yield (steps := _Executor(room, on_cluster, self.scratch, advance))
             if steps.done < tasks:  # What an earlier run had finished.
                 advance(tasks - steps.done)
+
+    def _saved(self, tree: Tree) -> set[range]:
+        """The subtrees whose sums can be read, and whose chunks are all still there."""
+        if self.earlier is None:
+            return set()
+        spans = [s for s in self.sums.spans() if tree.is_subtree(s) and self.earlier.has_rows(s)]
+        sound = OnCluster(self.pool, "load", self.guard).map(self.sums.is_sound, spans)
+        return {span for span, is_sound in zip(spans, sound, strict=True) if is_sound}
 
 
 @dataclass
@@ -54,9 +71,8 @@ class _Executor:
     """Dask's workers, with scratch files under `place`. Nothing but numbers comes to the driver."""
 
     room: int
-    pool: WorkerPool
+    tasks: Tasks
     place: StoragePath
-    guard: Callable[..., Any] | None
     advance: Callable[[int], None]
     done: int = 0
 
@@ -66,29 +82,13 @@ class _Executor:
         try:
             yield InStore(cuts, np.dtype(dtype), folder, by)
         finally:
-            with suppress(OSError):  # The next run sweeps up.
+            with suppress(OSError, LeaseLost):  # The next run sweeps up.
                 folder.delete()
 
     def map(self, step: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        task, results, deaths = partial(self.guard, step) if self.guard else step, list[Any](), 0
-        running: deque[Future] = deque()
-
-        def submit(item: Any) -> Future:
-            return self.pool.client.submit(task, item, key=f"slab-{uuid.uuid4().hex}")
-
-        try:
-            while (done := len(results)) < len(items):
-                ahead = items[done + len(running) : done + _AHEAD * self.pool.threads()]
-                running.extend(map(submit, ahead))
-                try:
-                    results.append(self.pool.result(running.popleft()))
-                except KilledWorker:
-                    self.pool.allow_restart(deaths := deaths + 1)
-                    running.appendleft(submit(items[done]))
-                else:
-                    deaths, self.done = 0, self.done + 1
-                    self.advance(1)
-        finally:
-            for future in running:
-                future.release()
+        results = []
+        for result in self.tasks.map(step, items):
+            results.append(result)
+            self.done += 1
+            self.advance(1)
         return results

@@ -82,6 +82,15 @@ class State:
         return self.attrs == DISCARDED
 
     @property
+    def reusable(self) -> int:
+        """How many of the first realizations have chunks that a later run may take as they are.
+
+        In an object store, a sleeping writer of what this store replaced can put one late chunk
+        where there is none yet. The run that it belongs to would write over it.
+        """
+        return 0 if self.attrs.get("contested") else self.layout.size
+
+    @property
     def layout(self) -> Layout:
         config, chunks = self.attrs["config"], self.attrs["chunks"]
         shards = self.attrs.get("shards")

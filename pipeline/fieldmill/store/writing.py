@@ -22,7 +22,7 @@ from fieldmill.planning.job import Job
 from fieldmill.storage import StoragePath, lease
 from fieldmill.storage.arrays import StoredArray, parse_key
 from fieldmill.storage.local import PARTIAL, is_legal_name
-from fieldmill.store import hierarchy
+from fieldmill.store import hierarchy, sums
 from fieldmill.store.state import AS_JSON, DISCARDED, FORMAT, NOISE_VERSION, ROOT, RUN_MARK, State
 from fieldmill_engine.numerics import nufft
 from fieldmill_engine.numerics.arrays import Array
@@ -30,7 +30,7 @@ from fieldmill_engine.numerics.arrays import Array
 SCRATCH = ".scratch"
 """Where tasks may keep what they pass to one another. It lasts for one run."""
 
-_WHILE_INCOMPLETE = ("run", "part_filled", "completed_size")
+_WHILE_INCOMPLETE = ("run", "contested", "part_filled", "completed_size")
 _LIBRARIES = ("numpy", "scipy", "numba", "zarr", "xarray", "dask")
 
 
@@ -48,14 +48,16 @@ def prepare(place: StoragePath, job: Job, found: State | None, overwrite: bool =
 
     Returns its root document, for `finish`.
     """
-    root = found.document if found else None
+    root, marks = found.document if found else None, {"run": uuid.uuid4().hex}
+    if found and overwrite and not (found.complete or place.local):
+        marks["contested"] = "true"
     if found and overwrite:
         root, found = _discard(place, found), None
     documents = hierarchy.documents(job)
     documents[""]["attributes"] = {
         key: json.dumps(value) if key in AS_JSON else value
         # The word makes this root unlike any that an earlier run could expect to find.
-        for key, value in (_root_attrs(job, found) | {"run": uuid.uuid4().hex}).items()
+        for key, value in (_root_attrs(job, found) | marks).items()
     }
     if found:
         _keep_additions(documents, found)
@@ -99,6 +101,8 @@ def is_stray(place: StoragePath, key: str) -> bool:
     """Whether the store that is at `place` now has no use for a file."""
     root = json.loads((place / ROOT).read() or "{}")
     nodes = (root.get("consolidated_metadata") or {}).get("metadata", {})
+    if key.startswith(sums.FOLDER):
+        return root.get("attributes", {}).get("fingerprint", "none")[:16] not in key
     name, index = parse_key(key) or (key.removesuffix(f"/{ROOT}"), None)
     if name not in nodes or index is None:
         return name not in nodes

@@ -124,7 +124,7 @@ def _total(state: State, subject: Subject) -> Partial:
     """The run's own tasks, merged in the order of its tree, so that the rounding is the same."""
     subtrees, arrays = list[Partial](), partial(writing.open_arrays, state.place, subject.job)
     for count, span in enumerate(state.layout.spans(), start=1):
-        subtrees.append(whole.fill_span(subject.job, arrays, True, span))
+        subtrees.append(whole.fill_span(subject.job, arrays, state.layout.size, span))
         for _ in range((count & -count).bit_length() - 1):
             subtrees[-2:] = [ensemble.merge(*subtrees[-2:])]
     while len(subtrees) > 1:

@@ -3,20 +3,24 @@
 import operator
 import signal
 import time
+from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
 from types import SimpleNamespace
 
+import cloudpickle
+import numpy as np
 import pytest
-from distributed import KilledWorker, Status
+from distributed import KilledWorker, SchedulerPlugin, Status
 
 import fieldmill
 from fieldmill import ConfigError, RunError, StoreError, storage
 from fieldmill.config.record import recorded
 from fieldmill.execution import cluster, reduction
-from fieldmill.execution.cluster import WorkerPool, slurm
-from fieldmill.planning.layout import split
+from fieldmill.execution.cluster import WorkerPool, sharing, slurm
 from fieldmill.planning.memory import PROCESS_BYTES
+from fieldmill.planning.schedules.tree import Tree
+from fieldmill.storage import StoragePath
 from support import config
 
 HERE, THERE = "tcp://127.0.0.1:1", "tcp://127.0.0.1:2"
@@ -109,6 +113,25 @@ def bracket(first, second):
     return f"({first} {second})"
 
 
+@dataclass(frozen=True)
+class Texts:
+    """Saves for a reduction of text."""
+
+    folder: StoragePath
+
+    def save(self, span, text):
+        (self.folder / f"{span.start}-{span.stop}").write(str(text).encode())
+
+    def load(self, span):
+        return (self.folder / f"{span.start}-{span.stop}").read().decode()
+
+    def discard(self, span):
+        (self.folder / f"{span.start}-{span.stop}").delete()
+
+    def keep_only(self, spans):
+        pass
+
+
 def reduce(client, folder, count, leaf=operator.attrgetter("start"), watch=lambda: None):
     """The tree as text, and the progress that was reported."""
     place, told = storage.resolve(folder), []
@@ -117,15 +140,11 @@ def reduce(client, folder, count, leaf=operator.attrgetter("start"), watch=lambd
         told.append(count)
         watch()
 
-    reduction.reduce_spans(
-        WorkerPool(client, 60),
-        partial(split, range(count), 1),
-        leaf,
-        bracket,
-        lambda total: (place / "total").write(total.encode()),
-        place / "scratch",
-        advance,
-    )
+    def finish(total):
+        (place / "total").write(total.encode())
+
+    work = reduction.Work(leaf, bracket, finish, Texts(place / "scratch"))
+    reduction.reduce_spans(WorkerPool(client, 60), Tree(count, 1, 1), work, (), advance)
     return (place / "total").read().decode(), sum(told)
 
 
@@ -160,11 +179,38 @@ def test_work_that_dask_gives_up_on_is_taken_up_from_the_last_save(client, tmp_p
         reduce(client, tmp_path, 60, partial(leaf, fatal=10**6))
 
 
-def test_a_save_that_was_changed_is_never_unpickled(tmp_path):
-    saved = reduction._write([1], storage.resolve(tmp_path))
-    saved.place.write(saved.place.read().replace(b"\x01", b"\x02"))
-    with pytest.raises(RunError, match="changed"):
-        reduction._read(saved)
+def test_large_inputs_are_not_sent_with_each_task(client, run, tmp_path, monkeypatch):
+    points = np.random.default_rng(0).uniform(0, 50, (2, 20_000))
+    spec = config(size=32, method={"waves": 16}, chunks={"realization": 1})
+    spec["grid"] = {"points": dict(zip("xy", points, strict=True))}
+    sent, fetched, scheduler = [], [], client.cluster.scheduler
+    fetch = sharing._StandIn._fetch
+    monkeypatch.setattr(sharing._StandIn, "_fetch", lambda self: fetched.append(1) or fetch(self))
+
+    class Sizes(SchedulerPlugin):
+        def transition(self, key, start, finish, **_):
+            if finish == "processing":
+                sent.append(len(cloudpickle.dumps(scheduler.tasks[key].run_spec)))
+
+    scheduler.add_plugin(Sizes(), name="sizes")
+    try:
+        made = run(spec, tmp_path / "f.zarr")
+    finally:
+        scheduler.remove_plugin("sizes")
+    np.testing.assert_array_equal(made.f[31], fieldmill.plan(spec).realize(31)["f"])
+    assert len(sent) > 16
+    assert sum(sent) < points.nbytes
+    assert fetched == [1]  # The two workers share this process.
+    assert not scheduler.task_metadata[sharing._SHELF]
+
+
+def test_a_scheduler_with_another_python_is_sent_nothing(client, run, tmp_path, monkeypatch):
+    scheduler = client.cluster.scheduler
+    monkeypatch.setitem(scheduler.handlers, "versions", lambda: {"host": {"python": "3.9.1.final"}})
+    monkeypatch.setitem(scheduler.handlers, "run_function", None)
+    with pytest.raises(ConfigError, match=r"the scheduler runs Python 3\.9, and this process 3"):
+        run(config(), tmp_path / "f.zarr")
+    assert not (tmp_path / "f.zarr").exists()
 
 
 def test_a_result_may_take_longer_to_arrive_than_a_look_at_the_workers(client, monkeypatch):

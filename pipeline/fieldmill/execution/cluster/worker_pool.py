@@ -2,14 +2,17 @@
 
 import asyncio
 import math
+import sys
 import time
 import uuid
+from collections.abc import Awaitable, Callable
 from concurrent import futures
 from typing import Any
 
 from distributed import Client, Future
 
-from fieldmill.errors import RunError
+from fieldmill.errors import ConfigError, RunError
+from fieldmill.execution.cluster.watchdog import Watchdog
 from fieldmill.planning.memory import PROCESS_BYTES
 
 _RECOUNT_SECONDS = 1
@@ -24,6 +27,15 @@ class WorkerPool:
         self._counted = self._lost = -math.inf
         self._last_seen = self._examined = time.monotonic()
         self._paused = False
+        self._watchdog = Watchdog(client, patience)
+        # A scheduler may crash on a function that another Python has pickled, so this comes first.
+        scheduler: Any = client.scheduler
+        require_python("the scheduler", client.sync(scheduler.versions))
+
+    def addresses(self) -> dict[str, int]:
+        """Each worker's number of threads."""
+        self._recount()
+        return self._threads
 
     def workers(self) -> int:
         self._recount()
@@ -58,14 +70,13 @@ class WorkerPool:
     def result(self, future: Future) -> Any:
         """Like `future.result`, but raises `RunError` once nobody is left to compute it."""
         try:
-            arrival = self.fetch(future)
-            while not futures.wait([arrival], _RECOUNT_SECONDS).done:
-                self._recount()
-            return arrival.result()
-        except futures.CancelledError:
-            raise self._scheduler_lost() from None
+            return self._awaited(self.fetch(future))
         finally:
             future.release()
+
+    def wait(self, request: Callable[[], Awaitable[Any]]) -> Any:
+        """The answer to a request to all workers, of which a frozen one would never give its own."""
+        return self._awaited(self._begin(request))
 
     def fetch(self, wanted: Any) -> futures.Future[Any]:
         """Gather in the background, until the results arrive or their futures are released.
@@ -73,12 +84,22 @@ class WorkerPool:
         Dask's own `result(timeout=...)` cancels the transfer. A slow one would never end, and one
         cancelled as it begins leaves the client unable to gather anything again.
         """
+        return self._begin(lambda: self.client.gather(wanted, asynchronous=True))
 
-        async def gather() -> Any:
-            return await self.client.gather(wanted, asynchronous=True)
+    def _begin(self, request: Callable[[], Awaitable[Any]]) -> futures.Future[Any]:
+        async def ask() -> Any:
+            return await request()
 
         loop: Any = self.client.loop
-        return asyncio.run_coroutine_threadsafe(gather(), loop.asyncio_loop)
+        return asyncio.run_coroutine_threadsafe(ask(), loop.asyncio_loop)
+
+    def _awaited(self, arrival: futures.Future[Any]) -> Any:
+        try:
+            while not futures.wait([arrival], _RECOUNT_SECONDS).done:
+                self._recount()
+            return arrival.result()
+        except futures.CancelledError:
+            raise self._scheduler_lost() from None
 
     def _recount(self) -> None:
         if time.monotonic() - self._counted < _RECOUNT_SECONDS:
@@ -86,6 +107,7 @@ class WorkerPool:
         if self.client.status != "running":
             raise self._scheduler_lost()
         try:
+            self._watchdog.look()
             threads = self.client.nthreads()
         except (OSError, AttributeError):  # A client that is closing has no scheduler.
             raise self._scheduler_lost() from None
@@ -122,6 +144,15 @@ class WorkerPool:
 
     def _scheduler_lost(self) -> RunError:
         return RunError("the scheduler has gone away, or has cancelled the work")
+
+
+def require_python(who: str, versions: dict[str, Any]) -> None:
+    """`versions` is as Dask reports them."""
+    theirs, ours = versions["host"]["python"].split(".")[:2], map(str, sys.version_info[:2])
+    if (found := ".".join(theirs)) != (wanted := ".".join(ours)):
+        raise ConfigError(
+            f"{who} runs Python {found}, and this process {wanted}. Use the same everywhere."
+        )
 
 
 def thread_memory(limit: int | None, threads: int) -> int | None:

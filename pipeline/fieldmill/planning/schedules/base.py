@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from fieldmill.planning.job import Job
+from fieldmill.planning.schedules.tree import Tree
 from fieldmill_engine.numerics.arrays import Array, Box, whole
 from fieldmill_engine.numerics.out_of_core import Executor
 
@@ -18,8 +19,10 @@ class Workers(Protocol):
     def threads_for(self, tasks: int) -> int:
         """How many each of so many tasks may use inside its transforms."""
 
-    def reduce(self, leaf: Callable[[range], Any], finish: Callable[[Any], None]) -> None:
-        """Run `leaf` on each span of the layout, and `finish` on their merged statistics."""
+    def reduce(
+        self, tree: Tree, leaf: Callable[[range], Any], finish: Callable[[Any], None]
+    ) -> None:
+        """Run `leaf` on each of the tree's tasks, and `finish` on their merged statistics."""
 
     def executor(self, room: int, tasks: int) -> AbstractContextManager[Executor]: ...
 
@@ -41,8 +44,8 @@ class Schedule(ABC):
         return 0
 
     @abstractmethod
-    def fill(self, workers: Workers, arrays: OpenArrays, reuse: bool) -> None:
-        """Write the fields and their statistics. With `reuse`, keep the chunks that are whole."""
+    def fill(self, workers: Workers, arrays: OpenArrays, reuse: int) -> None:
+        """Write the fields and their statistics. Keep whole chunks of the first `reuse`."""
 
     @abstractmethod
     def obstacle_here(self) -> str | None:

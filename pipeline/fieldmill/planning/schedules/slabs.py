@@ -52,9 +52,9 @@ class Slabs(Schedule):
     def scratch_bytes(self) -> int:
         return self._dry_runs[self.job.layout.size > 1].scratch_bytes
 
-    def fill(self, workers: Workers, arrays: OpenArrays, reuse: bool) -> None:
-        job = self.job
-        checks = len(job.fields) * math.prod(job.layout.object_counts) * reuse
+    def fill(self, workers: Workers, arrays: OpenArrays, reuse: int) -> None:
+        job, reuse = self.job, min(reuse, self.job.layout.size)
+        checks = len(job.fields) * math.prod(job.layout.object_counts[1:]) * reuse
         names = [*job.fields, *(f"stats/{name}" for name in ensemble.arrays(job.spec))]
         with workers.executor(self.room, self.tasks + checks) as executor:
             self._fill(executor, arrays(names), reuse, job.layout.size)
@@ -89,14 +89,14 @@ class Slabs(Schedule):
         """Of one realization, and of two."""
         runs = [DryRun(self.room), DryRun(self.room)]
         for size, run in enumerate(runs, start=1):
-            self._fill(run, defaultdict(object), False, size)
+            self._fill(run, defaultdict(object), 0, size)
         return runs
 
-    def _fill(self, executor: Executor, arrays: Mapping[str, Any], reuse: bool, size: int) -> None:
+    def _fill(self, executor: Executor, arrays: Mapping[str, Any], reuse: int, size: int) -> None:
         spec, unit, pieces = self.job.spec, self.job.layout.object_shape[1:-1], self.tiles
         for name in spec.fields:
             array, wanted = arrays[name], dict.fromkeys(range(size), pieces)
-            for number in range(size) if reuse else ():
+            for number in range(reuse):
                 intact = executor.map(partial(_intact, array, number), pieces)
                 wanted[number] = [piece for piece, ok in zip(pieces, intact, strict=True) if not ok]
             if any(wanted.values()):

@@ -16,6 +16,7 @@ from fieldmill.planning import layout, memory
 from fieldmill.planning.job import Job
 from fieldmill.planning.layout import split
 from fieldmill.planning.schedules.base import OpenArrays, Schedule, Workers
+from fieldmill.planning.schedules.tree import Tree
 from fieldmill_engine.numerics.arrays import Array, Box
 from fieldmill_engine.numerics.threads import using
 
@@ -23,15 +24,19 @@ from fieldmill_engine.numerics.threads import using
 class WholeRealizations(Schedule):
     @property
     def tasks(self) -> int:
-        return self.job.layout.tasks
+        return Tree.of(self.job.layout).tasks
 
     @property
     def memory_bytes(self) -> int:
-        return memory.worker_bytes(self.job.spec, self.job.footprint, self.job.layout)
+        job, tree = self.job, Tree.of(self.job.layout)
+        # A task holds a partial result for each level of its own subtree.
+        levels = (tree.task // tree.leaf).bit_length() - 1
+        within = levels * ensemble.partial_bytes(job.spec)
+        return memory.worker_bytes(job.spec, job.footprint, job.layout) + within
 
-    def fill(self, workers: Workers, arrays: OpenArrays, reuse: bool) -> None:
+    def fill(self, workers: Workers, arrays: OpenArrays, reuse: int) -> None:
         leaf = partial(fill_span, self.job, arrays, reuse, threads=workers.threads_for(self.tasks))
-        workers.reduce(leaf, partial(write_statistics, self.job, arrays))
+        workers.reduce(Tree.of(self.job.layout), leaf, partial(write_statistics, self.job, arrays))
 
     def obstacle_here(self) -> str | None:
         try:
@@ -46,32 +51,38 @@ class WholeRealizations(Schedule):
 
 
 def fill_span(
-    job: Job, open_arrays: OpenArrays, reuse: bool, span: range, threads: int = 1
+    job: Job, open_arrays: OpenArrays, reuse: int, span: range, threads: int = 1
 ) -> Partial:
     """Write the chunks of some realizations, and return their statistics.
 
-    With `reuse`, chunks that are already whole are read instead of being made.
+    Among the first `reuse` realizations, chunks that are whole are read instead of being made.
     """
-    arrays = open_arrays(layout.stored_fields(job.spec))
-    total, groups = ensemble.empty(job.spec), covariances.groups(job.spec)
+    arrays, tree = open_arrays(layout.stored_fields(job.spec)), Tree.of(job.layout)
+    groups = covariances.groups(job.spec)
     # Looked up once, and only if something is missing: it takes a digest of the config's inputs.
     realizers = cache(lambda: simulations.cached_realizers(job.spec, job.recipes))
     writes: list[Future[None]] = []
-    # Chunks go to the store while the next are made.
-    with ThreadPoolExecutor(1, thread_name_prefix="fieldmill-write") as writer, using(threads):
-        for rows in split(span, job.layout.step):
+
+    def fill(leaf: range) -> Partial:
+        total = ensemble.empty(job.spec)
+        for rows in split(leaf, job.layout.step):
             where = slice(rows.start, rows.stop)
-            values = _read_whole(arrays, where) if reuse else {}
+            values = _read_whole(arrays, where) if rows.start < reuse else {}
             missing = [name for name in arrays if name not in values]
             for names in groups:
                 if not values.keys() >= set(names):
                     values = realizers()[names].realize(rows) | values
             for write in writes:
                 write.result()
-            writes = [writer.submit(arrays[n].__setitem__, where, values[n]) for n in missing]
+            writes[:] = [writer.submit(arrays[n].__setitem__, where, values[n]) for n in missing]
             for part in split(range(len(rows)), job.layout.batch):
                 total.update({name: values[name][part.start : part.stop] for name in job.fields})
         total.flush()
+        return total
+
+    # Chunks go to the store while the next are made.
+    with ThreadPoolExecutor(1, thread_name_prefix="fieldmill-write") as writer, using(threads):
+        total = tree.total(((leaf, fill(leaf)) for leaf in split(span, tree.leaf)), ensemble.merge)
         for write in writes:
             write.result()
     return total

@@ -1,0 +1,80 @@
+"""Finding workers that have frozen, and taking their work from them.
+
+A suspended process or a cut link closes no connection, so Dask waits minutes before it acts.
+"""
+
+import contextlib
+import time
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import psutil
+from distributed import Client
+
+from fieldmill.errors import Caution
+
+_SHARE = 0.6  # Of the timeout. The rest is for noticing, and for handing the work over.
+_LEAST_SECONDS = 3.0
+_HEARTBEATS_A_SECOND = 200  # That Dask allows in all, so each of many workers beats less often.
+
+
+@dataclass
+class _Silence:
+    sign: object
+    """Changes whenever the worker shows life."""
+    seconds: float = 0.0
+
+
+class Watchdog:
+    def __init__(self, client: Client, patience: float) -> None:
+        self._client, self._patience = client, patience
+        self._pause = min(max(patience / 16, 0.5), 10)
+        self._looked = time.monotonic()
+        self._silences: dict[str, _Silence] = {}
+
+    def look(self) -> None:
+        """Call it often. Time in which this process did not, as when it slept too, is not counted."""
+
+        # Nested, so that they are sent whole, and run where fieldmill is missing.
+        def heartbeats(dask_scheduler: Any) -> tuple[dict[str, float], float | None]:
+            seen = {address: each.last_seen for address, each in dask_scheduler.workers.items()}
+            return seen, dask_scheduler.worker_ttl
+
+        async def remove(address: str, dask_scheduler: Any) -> None:
+            await dask_scheduler.remove_worker(address, stimulus_id=f"fieldmill-silent-{address}")
+
+        if (passed := time.monotonic() - self._looked) < self._pause:
+            return
+        seen, dasks_own = self._client.run_on_scheduler(heartbeats)
+        self._looked, near = time.monotonic(), self._processes()
+        limit = _SHARE * min(self._patience, dasks_own or self._patience)
+        limit = max(limit, _LEAST_SECONDS + 3 * len(seen) / _HEARTBEATS_A_SECOND)
+        before, self._silences = self._silences, {}
+        for address, beat in seen.items():
+            # A call that holds the GIL stops the heartbeats, and not the processor time.
+            silence = self._silences[address] = _Silence((beat, _processor_time(near.get(address))))
+            if address in before and before[address].sign == silence.sign:
+                silence.seconds = before[address].seconds + min(passed, self._pause + 1.5)
+            if silence.seconds >= limit:
+                self._client.run_on_scheduler(remove, address)
+                with contextlib.suppress(KeyError, psutil.Error):  # Its nanny starts another.
+                    psutil.Process(near[address]).kill()
+                warnings.warn(
+                    f"the worker {address} has been silent for {silence.seconds:.0f} s, so it is "
+                    "dropped and its work goes to others. If it was only busy, raise "
+                    "cluster.timeout.",
+                    Caution,
+                    stacklevel=2,
+                )
+
+    def _processes(self) -> dict[str, int]:
+        """The ids of the workers that this process has started on this machine."""
+        nannies = list(getattr(self._client.cluster, "workers", {}).values())
+        return {each.worker_address: each.pid for each in nannies if getattr(each, "pid", None)}
+
+
+def _processor_time(pid: int | None) -> float | None:
+    with contextlib.suppress(psutil.Error):
+        return sum(psutil.Process(pid).cpu_times()[:2]) if pid else None
+    return None
