@@ -4,20 +4,19 @@ The pointer names a store before it is begun and until it is gone, so a rebuild 
 anywhere leaves nothing that the next one cannot finish.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from fieldmill.catalog import seeds, versions
 from fieldmill.catalog.entries import Entry
 from fieldmill.catalog.outcomes import Outcome
+from fieldmill.catalog.workers import Builder
 from fieldmill.config import loading
 from fieldmill.config.cluster_spec import ClusterSpec
 from fieldmill.config.spec import Spec
 from fieldmill.errors import Busy, ConfigError, RunError, StoreError
 from fieldmill.planning.plans import plan
 from fieldmill.progress import log
-from fieldmill.storage import StoragePath
 from fieldmill.store import state
 from fieldmill.store.history import History, Step, Version
 from fieldmill.store.pointer import Pointer
@@ -34,8 +33,11 @@ class Terms:
 
     started: datetime
     dry_run: bool
-    build: Callable[[Spec, StoragePath], object]
-    progress: bool
+    builder: Builder
+
+    @property
+    def progress(self) -> bool:
+        return self.builder.progress
 
 
 class Publisher:
@@ -111,7 +113,7 @@ class Publisher:
         log(f"{self.entry.name}: {self.outcome.reason}", self.terms.progress)
         if builds:
             with loading.naming(self.entry.config):
-                self.terms.build(spec, self.place / version.store)
+                self.terms.builder.build(spec, self.place / version.store)
         self._verify(version, spec)
         self._write(self._expired(self.history.publish(version, self.terms.started, now())))
         self.outcome.status = "published"
@@ -154,10 +156,8 @@ class Publisher:
 
     def _verify(self, version: Version, spec: Spec | None) -> None:
         """With the `spec`, chunks that were damaged before publication are made again."""
-        from fieldmill.verification.verdict import verify
-
         store = self.place / version.store
-        verdict = verify(store, spec=spec, repair=spec is not None, progress=self.terms.progress)
+        verdict = self.terms.builder.verify(spec, store)
         if not verdict.passed:
             failures = "\n".join(map(str, verdict.failures))
             raise RunError(f"{store} failed verification, so it is not published:\n{failures}")

@@ -49,7 +49,7 @@ def rebuild(
 
 
 def update(chosen: list[Entry], builder: Builder, dry_run: bool) -> Rebuild:
-    terms = Terms(publishing.now(), dry_run, builder.build, builder.progress)
+    terms = Terms(publishing.now(), dry_run, builder)
     began = time.monotonic()
     with closing(builder):
         outcomes = {entry.name: _attempt(entry, terms) for entry in chosen}
@@ -66,7 +66,7 @@ def roll_back(chosen: list[Entry], version: str | None, dry_run: bool) -> Rebuil
             f"--to {version}: a version belongs to one dataset. Name one member of the sweep, "
             f"such as {chosen[0].name}."
         )
-    terms = Terms(publishing.now(), dry_run, lambda *_: None, True)
+    terms = Terms(publishing.now(), dry_run, Builder(None, None, None, True))
     began = time.monotonic()
     publishers = [Publisher(entry, terms) for entry in chosen]
     targets = [each.rollback_target(version) for each in publishers]

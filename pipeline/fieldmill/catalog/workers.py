@@ -11,6 +11,8 @@ from fieldmill.storage import StoragePath
 if TYPE_CHECKING:
     from distributed import Client
 
+    from fieldmill.verification.checks import Verdict
+
 
 class Builder:
     """Nothing of Dask's is imported until it is needed, since most rebuilds build nothing."""
@@ -42,6 +44,27 @@ class Builder:
             resume="The next rebuild resumes.",
         )
 
+    def verify(self, spec: Spec | None, place: StoragePath) -> "Verdict":
+        """On the workers that built it. With the `spec`, what is damaged is made again."""
+        from fieldmill.verification import subject, verdict
+
+        found, table = subject.opened(place), None
+        if spec is not None:
+            from fieldmill.execution import cluster
+
+            table = cluster.choose(spec.cluster, self.scheduler, self.workers)
+            if table.is_local and not self.client:  # It is not worth starting any for this.
+                table = self._running[0] if self._running and self._running[0].is_local else None
+        try:
+            with verdict.tasks_on(place, table, self.client, self.progress, self._started) as tasks:
+                given = spec and subject.matching(found, spec)
+                return verdict.examine(found, given, spec is not None, self.progress, tasks)
+        finally:
+            if (
+                table and table.workers and not table.workers.min
+            ):  # Idle, it would shrink to nothing.
+                self.close()
+
     def close(self) -> None:
         self._running = None
         self._stack.close()
@@ -59,5 +82,3 @@ class Builder:
         except BaseException:  # The cluster may be the cause, so the next dataset gets another.
             self.close()
             raise
-        if table.workers and not table.workers.min:  # Idle, it would shrink to nothing anyway.
-            self.close()

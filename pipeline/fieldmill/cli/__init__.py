@@ -8,7 +8,7 @@ from importlib import import_module
 from fieldmill.cli.options import app
 from fieldmill.errors import FieldmillError, RunError, reason
 
-for _commands in ("build", "check", "analyse", "catalog"):  # In the order of `--help`.
+for _commands in ("build", "check", "analyse", "apply", "catalog"):  # In the order of `--help`.
     import_module(f"fieldmill.cli.{_commands}")
 
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from fieldmill.cli.options import Json, Store, app
+from fieldmill.cli.options import Json, Scheduler, Store, app
 
 OwnConfig = Annotated[
     str | None,
@@ -24,12 +24,13 @@ def verify(
         bool, typer.Option("--repair", help="First make missing and damaged chunks again.")
     ] = False,
     source: OwnConfig = None,
+    scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
     """Check a store's chunks, and test its statistics against its plan. Exits 1 on a failure."""
     from fieldmill.verification import verdict
 
-    found = verdict.verify(store, spec=source, repair=repair, progress=True)
+    found = verdict.run(store, source, repair, progress=True, scheduler=scheduler)
     print(json.dumps(found.to_dict(), indent=2) if as_json else found)
     if found.damaged and not (repair or as_json):
         print("Make the missing and damaged objects again with --repair.")

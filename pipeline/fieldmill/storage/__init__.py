@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Callable
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
@@ -18,7 +19,11 @@ __all__ = ["Location", "StoragePath", "resolve"]
 Location = str | os.PathLike[str] | StoragePath
 
 _PACKAGES = {"s3": "s3fs", "gs": "gcsfs", "gcs": "gcsfs", "az": "adlfs", "abfs": "adlfs"}
-_KINDS = {"s3fs": S3Path, "gcsfs": GcsPath, "adlfs": AzurePath}
+_KINDS: dict[str, Callable[[str], StoragePath]] = {
+    "s3fs": S3Path,
+    "gcsfs": GcsPath,
+    "adlfs": AzurePath,
+}
 _CREDENTIALS = re.compile(r"://[^/]*:.*@|\?")
 
 

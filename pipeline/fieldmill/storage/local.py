@@ -104,7 +104,7 @@ class LocalPath(StoragePath):
             if not self._is_beyond_the_fence(error):
                 error.filename = error.filename and self.address
                 raise
-            replace(self, lease=None)._publish(parts, move)
+            LocalPath._publish(replace(self, lease=None), parts, move)
         finally:
             with contextlib.suppress(OSError):
                 draft.unlink()
@@ -113,7 +113,7 @@ class LocalPath(StoragePath):
                 _sync(descriptor)  # Some file systems cannot sync a folder.
 
     def _is_beyond_the_fence(self, error: OSError) -> bool:
-        """Whether a link has led to another file system. Raises `LeaseLost` if that is the cause."""
+        """Whether a link led to another file system. Raises `LeaseLost` if that is the cause."""
         if self.lease:
             self.lease.require()
         return bool(self.lease) and error.errno == errno.EXDEV

@@ -88,19 +88,22 @@ class RemotePath(StoragePath):
 
     def fence(self, lease: Lease) -> None:
         """Nothing is to be set up, but the fence is only as good as the server's conditions."""
-        file = self / LEASE
-        version = file._current()
+        RemotePath._probe(self / LEASE, lease)
+
+    def _probe(self, lease: Lease) -> None:
+        """Of the lease's own file."""
+        version = self._current()
 
         def put(condition: str) -> bool:
             text = leases.text(lease)
-            return file._ask(file._put, text, condition) or file.read() == text
+            return self._ask(self._put, text, condition) or self.read() == text
 
         lease.require()
         if put(ABSENT) or not put(version) or put(version):
             raise StoreError(
-                f"{self} does not honour conditional writes, so two runs could mix their chunks "
-                "in it. Upgrade the server and its client library (botocore for S3), or choose "
-                "another store."
+                f"{lease.root} does not honour conditional writes, so two runs could mix their "
+                "chunks in it. Upgrade the server and its client library (botocore for S3), or "
+                "choose another store."
             )
 
     def holds(self, lease: Lease) -> bool:
@@ -108,7 +111,7 @@ class RemotePath(StoragePath):
 
     def release(self, lease: Lease) -> None:
         if self.holds(lease):
-            self._ask(self._remove, [(self / LEASE)._key])
+            self._ask(self._remove, [f"{self._key}/{LEASE}".lstrip("/")])
 
     @abstractmethod
     async def _get(

@@ -1,6 +1,8 @@
 """Ensembles as xarray Datasets: made on demand, or opened from a store."""
 
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -40,12 +42,17 @@ def generate(spec: loading.Source) -> xr.Dataset:
             meta=np.empty((0,) * (len(shape) + 2), job.spec.output.dtype),
         )
         arrays |= {name: stacked[:, index] for index, name in enumerate(names)}
+    return labelled(job, arrays, range(size))
+
+
+def labelled(job: Job, arrays: Mapping[str, Any], numbers: range) -> xr.Dataset:
+    """The fields of some realizations, as they would be opened from a store."""
     variables = {
         name: (label.dims, arrays[name], label.attrs)
         for name, label in labels.field_labels(job.spec, job.records).items()
     }
     coordinates = labels.grid_coordinates(job.spec)
-    coordinates["realization"] = (labels.REALIZATION, np.arange(size))
+    coordinates["realization"] = (labels.REALIZATION, np.arange(numbers.start, numbers.stop))
     coords = {name: (label.dims, v, label.attrs) for name, (label, v) in coordinates.items()}
     dated = xr.decode_cf(xr.Dataset(coords=coords), decode_timedelta=False)
     dataset = xr.Dataset(variables, dated.coords, labels.ensemble_attrs(job.spec))
@@ -62,17 +69,21 @@ def open(store: storage.Location, *, group: str | None = None) -> xr.Dataset:
     if group not in (None, "stats"):
         raise StoreError(f'a store has no group {group!r}. Its only group is "stats".')
     found = state.existing(store)
-    if not found.is_whole():
-        raise StoreError(
-            f"{found.place} is incomplete: {found.realizations_done():,} of {found.layout.size:,} "
-            "realizations are there, or other files are missing. Finish it with `run`."
-        )
+    require_whole(found)
     if group and group not in found.nodes:
         raise StoreError(f"{found.place} has no statistics. Ask for some in [statistics], and run.")
     dataset: xr.Dataset = xr.open_zarr(
         found.place.zarr(), group=group, decode_timedelta=False, zarr_format=3
     )
     return dataset
+
+
+def require_whole(found: state.State) -> None:
+    if not found.is_whole():
+        raise StoreError(
+            f"{found.place} is incomplete: {found.realizations_done():,} of {found.layout.size:,} "
+            "realizations are there, or other files are missing. Finish it with `run`."
+        )
 
 
 def _block(job: Job, names: covariances.Group, numbers: Array) -> Array:

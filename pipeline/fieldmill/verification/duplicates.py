@@ -12,25 +12,29 @@ _FEWEST_DIFFERENT = 8
 _MULTIPLIERS = np.random.PCG64(0).random_raw(2 * _VALUES + 1) | np.uint64(1)
 
 
-class Duplicates:
-    """Realizations may come in blocks, so long as all are cut in the same places."""
+def marks(block: Array) -> Array:
+    """For each realization of a block: its hash, and whether it has many different values."""
+    rows = block.reshape(len(block), -1)
+    spread = np.linspace(0, rows.shape[1] - 1, min(rows.shape[1], _VALUES)).astype(int)
+    some = np.ascontiguousarray(rows.real[:, spread])
+    words = some.view(np.uint32)
+    hashes = words @ _MULTIPLIERS[: words.shape[1]]
+    # A realization with few different values, or barely different ones, can recur by chance.
+    some.sort()
+    steps = np.diff(some) > 16 * np.spacing(np.abs(some[:, 1:]))
+    return np.stack([hashes, steps.sum(axis=1) >= _FEWEST_DIFFERENT - 1], axis=1)
 
+
+class Duplicates:
     def __init__(self, size: int) -> None:
         self._hashes = np.zeros(size, np.uint64)
         self._rich = np.zeros(size, bool)
 
-    def update(self, first: int, block: Array) -> None:
-        rows = block.reshape(len(block), -1)
-        where = slice(first, first + len(rows))
-        spread = np.linspace(0, rows.shape[1] - 1, min(rows.shape[1], _VALUES)).astype(int)
-        some = np.ascontiguousarray(rows.real[:, spread])
-        words = some.view(np.uint32)
-        self._hashes[where] *= _MULTIPLIERS[-1]
-        self._hashes[where] += words @ _MULTIPLIERS[: words.shape[1]]
-        # A realization with few different values, or barely different ones, can recur by chance.
-        some.sort()
-        steps = np.diff(some) > 16 * np.spacing(np.abs(some[:, 1:]))
-        self._rich[where] |= steps.sum(axis=1) >= _FEWEST_DIFFERENT - 1
+    def update(self, tile: Array) -> None:
+        """Take in the `marks` of every realization on one more tile of the grid."""
+        self._hashes *= _MULTIPLIERS[-1]
+        self._hashes += tile[:, 0]
+        self._rich |= tile[:, 1] > 0
 
     def check(self, name: str, may_recur: bool) -> Check:
         numbers = np.flatnonzero(self._rich)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 import zarr
 
+from fieldmill.planning.layout import split
 from fieldmill.storage import StoragePath
-from fieldmill_engine.numerics.arrays import Array, Box
+from fieldmill_engine.numerics.arrays import Array, Box, shape_of
 
 _BLOCK_BYTES = 2**24
+_FEWEST_OBJECTS = 64
 _READERS = 4
 
 
@@ -34,35 +36,66 @@ class Block:
         return replace(self, values=None, fault=fault)
 
 
-def blocks(place: StoragePath, name: str, array: zarr.Array[Any], finite: bool) -> Iterator[Block]:
-    """The first axis changes fastest, so all realizations of a tile come before the next tile.
+@dataclass(frozen=True)
+class Piece:
+    """What one task reads: a run of whole objects along the first axis, on one tile of the rest."""
 
-    If the values should be `finite`, an object that holds any other is damaged.
-    """
+    array: str
+    rows: range | None
+    """None if the array has no axes."""
+    tile: Box
+
+    @property
+    def values(self) -> int:
+        return len(self.rows or [0]) * math.prod(shape_of(self.tile))
+
+
+def pieces(name: str, array: zarr.Array[Any], wanted: int) -> Iterator[list[Piece]]:
+    """Those of each tile: about `wanted` in all, unless they would be very small."""
+    if not array.ndim:
+        yield [Piece(name, None, ())]
+        return
+    (outer, *across), steps = array.shards or array.chunks, _steps(array)
+    cuts = map(_cuts, map(range, array.shape[1:]), across, steps[1:])
+    tiles = list(itertools.product(*cuts))
+    most = max(array.nbytes // _BLOCK_BYTES, array.shape[0] // outer // _FEWEST_OBJECTS)
+    count = max(min(wanted, most) // max(len(tiles), 1), 1)
+    length = max(-(-array.shape[0] // (count * outer)), 1) * outer
+    for tile in tiles if array.shape[0] else ():
+        yield [Piece(name, rows, tile) for rows in split(range(array.shape[0]), length)]
+
+
+def blocks(
+    place: StoragePath, piece: Piece, array: zarr.Array[Any], finite: bool
+) -> Iterator[Block]:
+    """If the values should be `finite`, an object that holds any other is damaged."""
     pending: deque[Future[Block]] = deque()
     ahead = _READERS if math.prod(array.chunks) * array.dtype.itemsize <= _BLOCK_BYTES else 0
     with ThreadPoolExecutor(_READERS, thread_name_prefix="fieldmill-verify") as readers:
-        for region in _regions(array):
-            pending.append(readers.submit(_read, place, name, array, region, finite))
+        for region in _regions(array, piece):
+            pending.append(readers.submit(_read, place, piece.array, array, region, finite))
             if len(pending) > ahead:
                 yield pending.popleft().result()
         yield from (each.result() for each in pending)
 
 
-def _regions(array: zarr.Array[Any]) -> Iterator[Box]:
-    outer = array.shards or array.chunks
-    steps = list(outer)
+def _regions(array: zarr.Array[Any], piece: Piece) -> Iterable[Box]:
+    if piece.rows is None:
+        return [()]
+    cuts = _cuts(piece.rows, (array.shards or array.chunks)[0], _steps(array)[0])
+    return ((rows, *piece.tile) for rows in cuts)
+
+
+def _steps(array: zarr.Array[Any]) -> list[int]:
+    steps = list(array.shards or array.chunks)
     for axis in range(array.ndim):  # A large shard is read some of its chunks at a time.
         excess = math.ceil(math.prod(steps) * array.dtype.itemsize / _BLOCK_BYTES)
         steps[axis] = max(steps[axis] // array.chunks[axis] // excess, 1) * array.chunks[axis]
-    cuts = [_cuts(*each) for each in zip(array.shape, outer, steps, strict=True)]
-    for tile in itertools.product(*cuts[1:]):
-        yield from ((rows, *tile) for rows in cuts[0]) if cuts else [()]
+    return steps
 
 
-def _cuts(size: int, outer: int, step: int) -> Sequence[slice]:
-    ends = ((a, min(a + outer, size)) for a in range(0, size, outer))
-    return [slice(a, min(a + step, stop)) for start, stop in ends for a in range(start, stop, step)]
+def _cuts(span: range, outer: int, step: int) -> Sequence[slice]:
+    return [slice(p.start, p.stop) for whole in split(span, outer) for p in split(whole, step)]
 
 
 def _read(

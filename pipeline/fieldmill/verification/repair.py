@@ -7,12 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from fieldmill import machine
 from fieldmill.errors import RunError
 from fieldmill.estimation import ensemble
 from fieldmill.estimation.ensemble import Partial
+from fieldmill.execution.tasks import Fold, Tasks
+from fieldmill.planning.job import Job
 from fieldmill.planning.layout import split
 from fieldmill.planning.schedules import whole
+from fieldmill.planning.schedules.base import OpenArrays
+from fieldmill.planning.schedules.tree import Tree
 from fieldmill.store import hierarchy, writing
 from fieldmill.store.state import ROOT, State
 from fieldmill.verification import reproduction
@@ -22,11 +25,13 @@ from fieldmill.verification.reading import Block
 from fieldmill.verification.subject import Subject
 from fieldmill.wording import listed
 
+Subtrees = list[tuple[range, Partial]]
+
 _BATCH_VALUES = 2**22
 
 
-def mend(state: State, subject: Subject, survey: Survey) -> Iterator[str]:
-    """Yields the key of each object once it is written. Hold the store's lock.
+def mend(state: State, subject: Subject, survey: Survey, tasks: Tasks) -> Iterator[str]:
+    """Yields the key of each object once it is written. The state's place must hold the lease.
 
     Raises `Skipped` on reaching what cannot be made here.
     """
@@ -47,9 +52,14 @@ def mend(state: State, subject: Subject, survey: Survey) -> Iterator[str]:
         yield block.key
     chunks = [block for block in left if block.array in state.stored_fields]
     for name in dict.fromkeys(block.array for block in chunks):
-        _require_same_values(state, subject, name, survey)
-    yield from _fields(state, subject, chunks)
-    yield from _statistics(state, subject, [b for b in left if b.array not in state.stored_fields])
+        next(tasks.map(partial(_require_same_values, state, subject, survey), [name]))
+    together = defaultdict(list)  # Objects that hold the same realizations are filled together.
+    for block in chunks:
+        together[block.array, block.whole[0].start].append(block)
+    for keys in tasks.map(partial(_fill, state, subject), together.values()):
+        yield from keys
+    if others := [block for block in left if block.array not in state.stored_fields]:
+        yield from _statistics(state, subject, others, tasks)
 
 
 def _require_right_copy(state: State, subject: Subject, name: str) -> None:
@@ -71,25 +81,21 @@ def _document(state: State, name: str) -> dict[str, object]:
     return node
 
 
-def _fields(state: State, subject: Subject, blocks: list[Block]) -> Iterator[str]:
-    """Objects that hold the same realizations are filled together."""
-    together = defaultdict(list)
-    for block in blocks:
-        together[block.array, block.whole[0].start, block.whole[0].stop].append(block)
-    for (name, start, stop), members in together.items():
-        pieces: list[list[np.ndarray]] = [[] for _ in members]
-        tiles = [block.whole[1:] for block in members]
-        for rows in split(range(start, stop), max(_BATCH_VALUES // state.layout.points, 1)):
-            made = subject.schedule.remake(name, rows, tiles)
-            for block, held, values in zip(members, pieces, made, strict=True):
-                held.append(np.ascontiguousarray(values))
-                if rows.stop == stop:
-                    state.stored(name)[block.whole] = np.concatenate(held)
-                    held.clear()
-                    yield block.key
+def _fill(state: State, subject: Subject, blocks: list[Block]) -> list[str]:
+    name, numbers = blocks[0].array, range(state.layout.size)[blocks[0].whole[0]]
+    pieces: list[list[np.ndarray]] = [[] for _ in blocks]
+    tiles = [block.whole[1:] for block in blocks]
+    for rows in split(numbers, max(_BATCH_VALUES // state.layout.points, 1)):
+        made = subject.schedule.remake(name, rows, tiles)
+        for block, held, values in zip(blocks, pieces, made, strict=True):
+            held.append(np.ascontiguousarray(values))
+            if rows.stop == numbers.stop:
+                state.stored(name)[block.whole] = np.concatenate(held)
+                held.clear()
+    return [block.key for block in blocks]
 
 
-def _require_same_values(state: State, subject: Subject, name: str, survey: Survey) -> None:
+def _require_same_values(state: State, subject: Subject, survey: Survey, name: str) -> None:
     """A chunk must not be filled from a field other than that of its neighbours."""
     reproduction.require_maker(state, subject)
     try:
@@ -102,31 +108,36 @@ def _require_same_values(state: State, subject: Subject, name: str, survey: Surv
         )
 
 
-def _statistics(state: State, subject: Subject, blocks: list[Block]) -> Iterator[str]:
-    if not blocks:
-        return
+def _statistics(state: State, subject: Subject, blocks: list[Block], tasks: Tasks) -> list[str]:
+    """From the run's own tasks, merged in the order of its tree, for the same rounding."""
     reproduction.require_maker(state, subject)
     advice = f"delete {listed([block.key for block in blocks])}, and `run` the config again"
-    if subject.schedule.scratch_bytes or subject.schedule.memory_bytes > machine.available_memory():
-        raise Skipped(f"the statistics are too large to compute in this process: {advice}")
+    if subject.schedule.scratch_bytes or subject.schedule.memory_bytes > tasks.memory():
+        raise Skipped(f"the statistics are too large to compute here: {advice}")
+    job, tree = subject.job, Tree.of(subject.job.layout)
+    arrays = partial(writing.open_arrays, state.place, job)
     try:
-        total = _total(state, subject)
+        arrays([])
     except RunError:  # Tasks insist on the config that the store records, to the letter.
         raise Skipped(f"the statistics cannot be computed here: {advice}") from None
-    for name, values in total.results():
+    write = partial(_write_statistics, state, blocks, tree)
+    how = Fold(partial(_sum, job, arrays), partial(_join, tree), write)
+    return next(tasks.fold(how, [list(tree.cover())]))
+
+
+def _sum(job: Job, arrays: OpenArrays, span: range) -> Subtrees:
+    return [(span, whole.fill_span(job, arrays, job.layout.size, span))]
+
+
+def _join(tree: Tree, first: Subtrees, second: Subtrees) -> Subtrees:
+    return tree.roots([*first, *second], ensemble.merge)
+
+
+def _write_statistics(state: State, blocks: list[Block], tree: Tree, roots: Subtrees) -> list[str]:
+    written = []
+    for name, values in tree.total(roots, ensemble.merge).results():
         for block in blocks:
             if block.array == f"stats/{name}":
                 state.stored(block.array)[block.whole] = np.asarray(values)[block.whole]
-                yield block.key
-
-
-def _total(state: State, subject: Subject) -> Partial:
-    """The run's own tasks, merged in the order of its tree, so that the rounding is the same."""
-    subtrees, arrays = list[Partial](), partial(writing.open_arrays, state.place, subject.job)
-    for count, span in enumerate(state.layout.spans(), start=1):
-        subtrees.append(whole.fill_span(subject.job, arrays, state.layout.size, span))
-        for _ in range((count & -count).bit_length() - 1):
-            subtrees[-2:] = [ensemble.merge(*subtrees[-2:])]
-    while len(subtrees) > 1:
-        subtrees[-2:] = [ensemble.merge(*subtrees[-2:])]
-    return subtrees[0]
+                written.append(block.key)
+    return written

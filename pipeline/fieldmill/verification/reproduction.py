@@ -28,12 +28,12 @@ _PIECE = 2**20
 
 
 def require_maker(state: State, subject: Subject) -> None:
-    """Raises `Skipped` unless this process can make the store's realizations."""
+    """Raises `Skipped` unless the tasks can make the store's realizations."""
     subject.require_models()
     if state.attrs["noise_version"] != NOISE_VERSION:
         raise Skipped(f"this fieldmill lacks noise version {state.attrs['noise_version']}")
-    if obstacle := subject.schedule.obstacle_here():
-        raise Skipped(obstacle)
+    if subject.obstacle:
+        raise Skipped(subject.obstacle)
 
 
 def of_certificate(subject: Subject, names: Group, recipe: Recipe) -> Check:
@@ -60,14 +60,14 @@ def of_sample(state: State, subject: Subject, name: str, survey: Survey) -> Chec
     numbers, cut, identical = _sampled(state, survey, name), state.layout, True
     tiles = subject.schedule.tiles
     for number in numbers:
-        again, differing = subject.schedule.remake(name, range(number, number + 1), tiles), 0
+        again, count = subject.schedule.remake(name, range(number, number + 1), tiles), 0
         for tile, made in zip(tiles, again, strict=True):
             stored = state.stored(name)[slice(number, number + 1), *tile]
             if not np.array_equal(made, stored):
                 identical = False
-                differing += _differing(subject, name, made.ravel(), stored.ravel())
-        if differing:
-            fault = f"realization {number} differs at {differing:,} of {cut.points:,} points"
+                count += differing(subject, name, made, stored)
+        if count:
+            fault = f"realization {number} differs at {count:,} of {cut.points:,} points"
             return Check(NAME, name, "failed", fault)
     how = "the same to the bit" if identical else "the same to rounding"
     which = f"realization{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}"
@@ -82,12 +82,12 @@ def of_moments(state: State, subject: Subject, name: str, survey: Survey) -> Che
     size, shape = state.layout.size, state.layout.shape[1:]
     if size * math.prod(shape) > _WHOLE_ENSEMBLE_VALUES:
         raise Skipped("the store holds no realizations, and they are too many to make again")
-    again = Recount(size, math.sqrt(subject.job.fields[name].variance), *maps)
+    again = Recount(size, math.sqrt(subject.job.fields[name].variance), maps, whole(shape))
     for rows in split(range(size), max(_PIECE // math.prod(shape), 1)):
         (made,) = subject.schedule.remake(name, rows, [whole(shape)])
-        again.update((slice(rows.start, rows.stop), *whole(shape)), made)
+        again.update(rows.start, made)
     agree = f"{counted(size, 'realization')} made again have the stored mean and variance"
-    return judged(NAME, name, again.fault, agree)
+    return judged(NAME, name, again.fault(), agree)
 
 
 def of_observations(state: State, subject: Subject, name: str, survey: Survey) -> Check:
@@ -118,9 +118,9 @@ def _sampled(state: State, survey: Survey, name: str) -> list[int]:
     return sorted({int(numbers[int(at)]) for at in np.linspace(len(numbers) - 1, 0, count)})
 
 
-def _differing(subject: Subject, name: str, made: Array, stored: Array) -> int:
+def differing(subject: Subject, name: str, made: Array, stored: Array) -> int:
     """At how many points they differ by more than rounding can explain."""
-    chain = subject.job.chain(name)
+    chain, made, stored = subject.job.chain(name), made.ravel(), stored.ravel()
     field, variance = chain.field, chain.field.variance
     count, step = 0, 4 * np.finfo(made.dtype).eps
     for start in range(0, len(made), _PIECE):

@@ -33,6 +33,8 @@ class Subject:
     """If set, why the models are not known. The plan then has white noise in their place."""
     conditioned: tuple[str, ...] = ()
     """The fields with observations."""
+    obstacle: str | None = None
+    """Why no realization can be made again where the checks run, if none can."""
 
     @property
     def job(self) -> Job:
@@ -79,8 +81,11 @@ def matching(state: State, source: loading.Source) -> Spec:
     return spec.model_copy(update={"ensemble": ensemble} | kept)
 
 
-def of(state: State, given: Spec | None) -> Subject:
-    """Raises `Skipped` if not even the grid and the fields' means can be had."""
+def of(state: State, given: Spec | None, room: int | None = None) -> Subject:
+    """`room` is the memory of the process that checks, if that is not this one.
+
+    Raises `Skipped` if not even the grid and the fields' means can be had.
+    """
     if not config_is_intact(state):
         raise Skipped("the store's config has been altered")
     try:
@@ -101,10 +106,18 @@ def of(state: State, given: Spec | None) -> Subject:
         chains = [simulations.chain(spec, name, certificates[name].variance) for name in names]
         footprint += simulation.footprint(chains, recipe)
     job = Job(_with_an_fft(spec), certificates, state.layout, footprint)
-    limit = min(machine.available_memory(), _MOST_BYTES)
+    limit = min(room or machine.available_memory(), _MOST_BYTES)
     fits = memory.process_bytes(spec, memory.realization_bytes(spec, footprint)) <= limit
     schedule = WholeRealizations(job) if unknown or fits else planner.fitted(job, limit)
-    return Subject(schedule, unknown, conditioned)
+    return Subject(schedule, unknown, conditioned, _obstacle(schedule, room))
+
+
+def _obstacle(schedule: Schedule, room: int | None) -> str | None:
+    if room is None or schedule.scratch_bytes:
+        return schedule.obstacle_here()
+    job = schedule.job
+    fits = memory.realization_bytes(job.spec, job.footprint) <= room
+    return None if fits else "one realization does not fit in the memory of the process that checks"
 
 
 def _with_an_fft(spec: Spec) -> Spec:

@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+import threading
 from functools import partial
 from unittest import mock
 
@@ -14,7 +15,9 @@ from typer.testing import CliRunner
 import fieldmill
 from fieldmill import StoreError, storage
 from fieldmill.cli import app
+from fieldmill.execution.tasks import InProcess
 from fieldmill.planning import memory
+from fieldmill.verification import provenance, reading
 from support import ROOT, config, contents, stamps
 
 CHUNKS = {"realization": 4, "y": 5}
@@ -125,11 +128,61 @@ def test_damage_leaves_the_statistical_checks_skipped(store):
 
 
 def test_a_chunk_in_the_wrong_place_has_a_right_checksum_and_is_still_found(store):
+    good, keys = contents(store), ("f/c/5/0/0", "f/c/5/1/0")
     for tile in "01":
         shutil.copy(store / f"f/c/1/{tile}/0", store / f"f/c/5/{tile}/0")
     verdict = fieldmill.verify(store)
-    assert failed(verdict) >= {"duplicates", "stored statistics", "independence"}
+    assert failed(verdict) == {"chunks", "duplicates", "stored statistics"}
     assert "20 repeats 4" in str(verdict)
+    assert verdict.damaged == keys
+    assert fieldmill.verify(store, repair=True).repaired == keys
+    assert contents(store) == good
+
+
+@pytest.fixture(scope="module")
+def stranger(tmp_path_factory, client):
+    """As the plain store, with another seed."""
+    folder = tmp_path_factory.mktemp("stranger")
+    fieldmill.run(config(size=42, seed=1, chunks=CHUNKS), folder, client=client, progress=False)
+    return folder
+
+
+def test_a_chunk_of_another_store_is_found_and_mended(store, stranger, monkeypatch):
+    monkeypatch.setattr(provenance, "_CHEAP_ROWS", 0)
+    assert_mended(store, "f/c/6/1/0", partial(shutil.copy, stranger / "f/c/6/1/0"))
+
+
+def test_so_are_statistics_that_were_summed_with_it(store, stranger, run, tmp_path):
+    shutil.copy(stranger / "f/c/6/1/0", store / "f/c/6/1/0")
+    for place in (store, tmp_path / "clean"):
+        run(config(size=44, chunks=CHUNKS), place)
+    assert fieldmill.verify(store).damaged == ("f/c/6/1/0",)
+    assert fieldmill.verify(store, repair=True)
+    assert contents(store) == contents(tmp_path / "clean")
+
+
+def test_a_cluster_finds_and_mends_the_same_and_the_driver_reads_no_field(
+    store, stranger, client, monkeypatch
+):
+    monkeypatch.setattr(reading, "_FEWEST_OBJECTS", 3)
+    good, alone = contents(store), fieldmill.verify(store)
+    drivers, get = [], zarr.Array.__getitem__
+
+    def watched(array, selection):
+        if array.path == "f":
+            drivers.append(threading.current_thread() is threading.main_thread())
+        return get(array, selection)
+
+    monkeypatch.setattr(zarr.Array, "__getitem__", watched)
+    monkeypatch.setattr(InProcess, "fold", None)
+    assert fieldmill.verify(store, client=client) == alone
+    shutil.copy(stranger / "f/c/6/1/0", store / "f/c/6/1/0")
+    for key in ("f/c/9/0/0", "stats/f_kurtosis/c/1/0"):
+        DAMAGE["flipped"](store / key)
+    verdict = fieldmill.verify(store, client=client, repair=True)
+    assert (verdict.passed, len(verdict.repaired)) == (True, 3)
+    assert contents(store) == good
+    assert set(drivers) == {False}
 
 
 def test_another_seed_is_found_by_reproduction_and_blocks_a_repair(store, run, tmp_path):

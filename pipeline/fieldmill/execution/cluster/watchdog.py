@@ -32,21 +32,30 @@ class Watchdog:
         self._pause = min(max(patience / 16, 0.5), 10)
         self._looked = time.monotonic()
         self._silences: dict[str, _Silence] = {}
+        self.idled: set[str] = set()
+        """The workers that Dask has paused or is retiring, and that run nothing."""
 
     def look(self) -> None:
-        """Call it often. Time in which this process did not, as when it slept too, is not counted."""
+        """Call it often. A long time between calls, as if this process slept, is not counted."""
 
         # Nested, so that they are sent whole, and run where fieldmill is missing.
-        def heartbeats(dask_scheduler: Any) -> tuple[dict[str, float], float | None]:
-            seen = {address: each.last_seen for address, each in dask_scheduler.workers.items()}
-            return seen, dask_scheduler.worker_ttl
+        def heartbeats(dask_scheduler: Any) -> tuple[dict[str, float], set[str], float | None]:
+            workers = dask_scheduler.workers.items()
+            idled = {
+                a for a, each in workers if each.status.name != "running" and not each.executing
+            }
+            return (
+                {address: each.last_seen for address, each in workers},
+                idled,
+                dask_scheduler.worker_ttl,
+            )
 
         async def remove(address: str, dask_scheduler: Any) -> None:
             await dask_scheduler.remove_worker(address, stimulus_id=f"fieldmill-silent-{address}")
 
         if (passed := time.monotonic() - self._looked) < self._pause:
             return
-        seen, dasks_own = self._client.run_on_scheduler(heartbeats)
+        seen, self.idled, dasks_own = self._client.run_on_scheduler(heartbeats)
         self._looked, near = time.monotonic(), self._processes()
         limit = _SHARE * min(self._patience, dasks_own or self._patience)
         limit = max(limit, _LEAST_SECONDS + 3 * len(seen) / _HEARTBEATS_A_SECOND)

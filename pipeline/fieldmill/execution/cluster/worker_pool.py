@@ -25,17 +25,19 @@ class WorkerPool:
         self.client, self.patience = client, patience
         self._threads: dict[str, int] = {}
         self._counted = self._lost = -math.inf
-        self._last_seen = self._examined = time.monotonic()
-        self._paused = False
+        self._last_seen = self._last_running = time.monotonic()
         self._watchdog = Watchdog(client, patience)
         # A scheduler may crash on a function that another Python has pickled, so this comes first.
         scheduler: Any = client.scheduler
         require_python("the scheduler", client.sync(scheduler.versions))
 
-    def addresses(self) -> dict[str, int]:
-        """Each worker's number of threads."""
+    def available(self) -> dict[str, int]:
+        """The threads of each worker, but for those that Dask keeps idle."""
         self._recount()
-        return self._threads
+        return {a: n for a, n in self._threads.items() if a not in self._watchdog.idled}
+
+    def has(self, address: str) -> bool:
+        return address in self._threads
 
     def workers(self) -> int:
         self._recount()
@@ -70,13 +72,13 @@ class WorkerPool:
     def result(self, future: Future) -> Any:
         """Like `future.result`, but raises `RunError` once nobody is left to compute it."""
         try:
-            return self._awaited(self.fetch(future))
+            return self.awaited(self.fetch(future))
         finally:
             future.release()
 
     def wait(self, request: Callable[[], Awaitable[Any]]) -> Any:
-        """The answer to a request to all workers, of which a frozen one would never give its own."""
-        return self._awaited(self._begin(request))
+        """For a request to all workers, which a frozen one would never answer."""
+        return self.awaited(self._begin(request))
 
     def fetch(self, wanted: Any) -> futures.Future[Any]:
         """Gather in the background, until the results arrive or their futures are released.
@@ -93,7 +95,7 @@ class WorkerPool:
         loop: Any = self.client.loop
         return asyncio.run_coroutine_threadsafe(ask(), loop.asyncio_loop)
 
-    def _awaited(self, arrival: futures.Future[Any]) -> Any:
+    def awaited(self, arrival: futures.Future[Any]) -> Any:
         try:
             while not futures.wait([arrival], _RECOUNT_SECONDS).done:
                 self._recount()
@@ -122,21 +124,9 @@ class WorkerPool:
                 f"the cluster has had no worker for {self.patience:g} s. Start some, or wait "
                 "longer with cluster.timeout"
             )
-        if self._counted - self._examined > self.patience:
-            self._require_unpaused()
-
-    def _require_unpaused(self) -> None:
-        """Dask pauses a worker near its memory limit, and one that frees nothing stays paused."""
-
-        def paused(dask_scheduler: Any) -> bool:
-            workers = dask_scheduler.workers.values()
-            return bool(workers) and all(
-                each.status.name == "paused" and not each.executing for each in workers
-            )
-
-        before, self._paused = self._paused, self.client.run_on_scheduler(paused)
-        self._examined = time.monotonic()
-        if before and self._paused:
+        if not threads or threads.keys() - self._watchdog.idled:
+            self._last_running = self._counted
+        if self._counted - self._last_running > self.patience:
             raise RunError(
                 "Dask has paused every worker near its memory limit. Give them a quarter more "
                 "than `fieldmill plan` shows"

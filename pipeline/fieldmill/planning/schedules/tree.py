@@ -61,16 +61,21 @@ class Tree:
             yield span
             start = span.stop
 
+    def roots(
+        self, parts: Iterable[tuple[range, T]], merge: Callable[[T, T], T]
+    ) -> list[tuple[range, T]]:
+        """Merge the results of neighbouring spans as far as their subtrees are complete."""
+        roots: list[tuple[range, T]] = []
+        for part in parts:
+            roots.append(part)
+            del part  # So that it is freed as soon as it is merged.
+            while len(roots) > 1 and self.are_siblings(roots[-2][0], roots[-1][0]):
+                span = range(roots[-2][0].start, roots[-1][0].stop)
+                roots[-2:] = [(span, merge(roots[-2][1], roots[-1][1]))]
+        return roots
+
     def total(self, parts: Iterable[tuple[range, T]], merge: Callable[[T, T], T]) -> T:
-        """Merge the results of neighbouring spans, of which few are held at a time."""
-        spans, values = list[range](), list[T]()
-        for span, value in parts:
-            spans.append(span)
-            values.append(value)
-            del value
-            while len(spans) > 1 and self.are_siblings(*spans[-2:]):
-                spans[-2:] = [range(spans[-2].start, spans[-1].stop)]
-                values[-2:] = [merge(*values[-2:])]
+        values = [value for _, value in self.roots(parts, merge)]
         while len(values) > 1:
             values[-2:] = [merge(*values[-2:])]
         return values[0]

@@ -1,0 +1,1 @@
+"""`apply`: a user's function on each realization of an ensemble."""
