@@ -190,23 +190,17 @@ class FakeGcs:
 class Dask:
     """`dask scheduler` and `dask worker`, each a process of its own."""
 
-    def __init__(self, folder, tls=None):
+    def __init__(self, folder, tls=None, host=LOOPBACK):
         self.folder, self.processes = folder, []
         (self.port,) = free_ports(1)
-        self.address = f"{'tls' if tls else 'tcp'}://{LOOPBACK}:{self.port}"
-        self.options = [
-            "--host",
-            LOOPBACK,
-            "--no-dashboard",
-            "--dashboard-address",
-            f"{LOOPBACK}:0",
-        ]
+        self.address, self.host = f"{'tls' if tls else 'tcp'}://{host}:{self.port}", host
+        self.options = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
         if tls:
             self.options += ["--protocol", "tls", "--tls-ca-file", tls["ca"]]
             self.options += ["--tls-cert", tls["cert"], "--tls-key", tls["key"]]
 
-    def scheduler(self):
-        process = self._start("scheduler", "--port", self.port)
+    def scheduler(self, **launch):
+        process = self._start("scheduler", "--port", self.port, **launch)
         wait_for(lambda: "Scheduler at" in self.log("scheduler"), "the scheduler")
         return process
 
@@ -226,7 +220,8 @@ class Dask:
             kill_family(self.processes.pop())
         (self.folder / "scheduler.log").unlink(missing_ok=True)
 
-    def _start(self, role, *options, within=(), **launch):
+    def _start(self, role, *options, within=(), host=None, **launch):
+        options = (*options, "--host", host or self.host)
         command = (*within, sys.executable, "-m", "dask", role, *options, *self.options)
         self.processes.append(logged(self.folder / f"{role}.log", *command, **launch))
         return self.processes[-1]
@@ -313,6 +308,53 @@ class Slurm:
     def _start(self, name, *options):
         log, environment = self.folder / f"{name}.log", os.environ | self.environment
         self.processes.append(logged(log, self.programs[name], *options, env=environment))
+
+
+class Network:
+    """Machines as network namespaces, joined by a bridge in the first. None has a way out."""
+
+    def __init__(self):
+        self.names = []
+
+    def machine(self):
+        """Its address, and how to begin a command that runs on it."""
+        name, number = f"fieldmill-{os.getpid()}-{id(self)}-{len(self.names)}", len(self.names) + 1
+        if not shutil.which("ip") or subprocess.run(["ip", "netns", "add", name]).returncode:
+            pytest.skip("needs iproute2, and the right to make network namespaces")
+        self.names.append(name)
+        if number == 1:
+            self._ip(name, "link add eth0 type bridge")
+        else:
+            self._ip(self.names[0], f"link add to{number} type veth peer name eth0 netns {name}")
+            self._ip(self.names[0], f"link set to{number} master eth0 up")
+        for command in (
+            f"addr add 10.0.0.{number}/24 dev eth0",
+            "link set eth0 up",
+            "link set lo up",
+        ):
+            self._ip(name, command)
+        return {"host": f"10.0.0.{number}", "within": ("ip", "netns", "exec", name)}
+
+    def plug(self, machine, connected):
+        """Off the bridge, its packets vanish, and no connection is closed."""
+        port = f"to{machine['host'].rpartition('.')[2]}"
+        self._ip(self.names[0], f"link set {port} {'master eth0' if connected else 'nomaster'}")
+
+    def close(self):
+        while self.names:
+            subprocess.run(["ip", "netns", "delete", self.names.pop()], check=True)
+
+    def _ip(self, name, command):
+        subprocess.run(["ip", "-n", name, *command.split()], check=True)
+
+
+def prepared(name):
+    """The folder that `make` has filled by the script of that name in tests/testbeds."""
+    if not (folder := Path(sys.prefix, name)).joinpath("ready").exists():
+        pytest.skip(
+            f"tests/testbeds/{name}.sh has not run here, or lacks a tool. See `make testbeds`"
+        )
+    return folder
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ import pytest
 
 import fieldmill
 from jobs import SPEC
-from servers import Azurite, Dask, FakeGcs, Seaweed, Slurm, certificates, small_disk
+from servers import Azurite, Dask, FakeGcs, Network, Seaweed, Slurm, certificates, small_disk
 from support import contents
 
 
@@ -101,6 +101,13 @@ def dask(tmp_path_factory):
     processes = Dask(tmp_path_factory.mktemp("dask"))
     yield processes
     processes.stop()
+
+
+@pytest.fixture
+def network():
+    made = Network()
+    yield made
+    made.close()
 
 
 @pytest.fixture

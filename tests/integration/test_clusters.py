@@ -4,12 +4,15 @@ import json
 import os
 import shutil
 import signal
+import subprocess
 from pathlib import Path
 
 import pytest
+import xarray as xr
 from distributed import Client
 
 import fieldmill
+from fieldmill.execution.cluster import slurm as cluster_slurm
 from jobs import SPEC, await_rows, ends, started
 from servers import certificates
 from support import command, contents, wait_for
@@ -117,6 +120,26 @@ def test_slurm_grows_from_nothing_and_replaces_a_job_that_ends(slurm, job, job_s
     assert not list((job.parent / "slurm-logs").glob(".*")), "a key was left behind"
 
 
+def test_slurm_takes_an_account_as_one_text(slurm):
+    account = 'a b"#c\\ --hold'
+    script = f"#!/bin/sh\n#SBATCH --hold\n#SBATCH -A {cluster_slurm._quoted(account)}\ntrue\n"
+    subprocess.run(["sbatch"], input=script, text=True, check=True, capture_output=True)
+    assert slurm.ask("squeue", "--noheader", "--format=%a") == account.split()
+    slurm.ask("scancel", *slurm.jobs())
+    wait_for(lambda: not slurm.jobs(), "the job to end")
+
+
+def test_slurm_grows_for_apply(slurm, job, tmp_path):
+    slurm_job(job, {"max": 2})
+    wait = "import os, time\n\ndef job(ds):\n    time.sleep(0.2)\n    return int(os.environ['SLURM_JOB_ID'])\n"
+    (tmp_path / "model.py").write_text(wait)
+    options = ("--function", "model:job", "--out", tmp_path / "out", "--set", "ensemble.size=100")
+    with started("apply", job, *options) as process:
+        ends(process, 0)
+    assert len(set(xr.open_zarr(tmp_path / "out").result.values)) == 2
+    wait_for(lambda: not slurm.jobs(), "the jobs to end")
+
+
 def test_slurm_workers_retire_in_turn_until_the_run_is_interrupted(slurm, job):
     """Nothing is stored, so the run can be far too long to end by itself."""
     slurm_job(job, {"min": 1, "max": 2}, lifetime="4s")
@@ -135,6 +158,7 @@ def test_slurm_workers_retire_in_turn_until_the_run_is_interrupted(slurm, job):
     ("options", "code", "message"),
     [
         ({"queue": "absent"}, 2, "Slurm refuses the job"),
+        ({"queue": "main --hold"}, 2, "invalid partition specified: main --hold"),
         ({"prologue": ["exit 1"]}, 1, "ended before any worker joined"),
         ({"directives": ["--hold"]}, 1, "no Slurm job has started a worker in 7 s"),
     ],

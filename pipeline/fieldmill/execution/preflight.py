@@ -109,10 +109,13 @@ def _require_release(pool: WorkerPool) -> None:
             return f"missing or broken ({error})", {}
         return release(), libraries()
 
-    workers = {f"the worker {name}": each for name, each in _ask(pool, installed).items()}
+    async def aside() -> tuple[str, dict[str, str]]:
+        return await asyncio.to_thread(installed)  # The imports would hold up the heartbeats.
+
+    workers = {f"the worker {name}": each for name, each in _ask(pool, aside).items()}
     # The scheduler unpickles tasks too.
     for who, (found, _) in (
-        workers | {"the scheduler": pool.client.run_on_scheduler(installed)}
+        workers | {"the scheduler": pool.client.run_on_scheduler(aside)}
     ).items():
         if found != release():
             raise ConfigError(f"{who} {_other_release(found, release())}.")

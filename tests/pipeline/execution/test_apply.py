@@ -74,7 +74,7 @@ def test_it_resumes_and_extends_and_calls_only_for_what_is_missing(
 ):
     monkeypatch.setattr(results, "_MOST_PER_CHUNK", 8)
     log.failing = (3, 4, 19)
-    with pytest.warns(Caution, match="3 of 20.* 3: ValueError: no convergence in 3 .test_apply"):
+    with pytest.warns(Caution, match="3 of 20.* 3: ValueError: no convergence in 3 .in peak"):
         found = apply(spec(), peak, store=tmp_path / "out")
     assert sorted(log.called) == list(range(SIZE))
     assert np.flatnonzero(found.result.isnull()).tolist() == [3, 4, 19]

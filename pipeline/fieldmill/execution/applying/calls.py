@@ -64,5 +64,5 @@ def _worded(error: BaseException) -> str:
     text = " ".join(f"{type(error).__name__}: {error}".split()).removesuffix(":")
     last = traceback.extract_tb(error.__traceback__)[-1]
     own = Path(last.filename).parent == Path(__file__).parent
-    where = "" if own else f" ({Path(last.filename).name}, line {last.lineno})"
+    where = "" if own else f" (in {last.name}, line {last.lineno})"
     return text[:_MOST_CHARACTERS].encode(errors="backslashreplace").decode() + where

@@ -15,7 +15,7 @@ from distributed import Client
 from fieldmill.errors import Caution
 
 _SHARE = 0.6  # Of the timeout. The rest is for noticing, and for handing the work over.
-_LEAST_SECONDS = 3.0
+_LEAST_SECONDS, _LEAST_FOR_THE_LAST = 3.0, 30.0
 _HEARTBEATS_A_SECOND = 200  # That Dask allows in all, so each of many workers beats less often.
 
 
@@ -65,7 +65,11 @@ class Watchdog:
             silence = self._silences[address] = _Silence((beat, _processor_time(near.get(address))))
             if address in before and before[address].sign == silence.sign:
                 silence.seconds = before[address].seconds + min(passed, self._pause + 1.5)
-            if silence.seconds >= limit:
+        others = any(not each.seconds for each in self._silences.values())
+        for address, silence in self._silences.items():
+            # With nobody to take its work, there is nothing to gain by haste.
+            replaceable = others or address in near
+            if silence.seconds >= (limit if replaceable else max(limit, _LEAST_FOR_THE_LAST)):
                 self._client.run_on_scheduler(remove, address)
                 with contextlib.suppress(KeyError, psutil.Error):  # Its nanny starts another.
                     psutil.Process(near[address]).kill()
