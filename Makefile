@@ -2,9 +2,14 @@ PYTHON ?= python3
 NEWEST ?= python3.12
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+TESTBEDS := image kubernetes windows
+ON_TESTBEDS := $(TESTBEDS:%=tests/integration/test_%.py)
+OLDEST ?= tests/pipeline/cli tests/pipeline/execution tests/pipeline/store \
+    tests/pipeline/verification/test_verify.py tests/integration/test_s3_dialects.py \
+    -k 'not stopped_before_any_write'
 QUICK := --ignore tests/integration --ignore tests/compatibility
 
-.PHONY: run test test-compatibility test-integration test-newest lint test-install bench picture
+.PHONY: run test test-compatibility test-integration test-testbeds testbeds test-oldest test-newest lint test-install bench picture
 
 run: .venv/base
 	$(BIN)/fieldmill run configs/demo.toml
@@ -16,7 +21,24 @@ test-compatibility: .venv/with-test
 	$(BIN)/pytest -q --numprocesses 2 tests/compatibility
 
 test-integration: .venv/with-integration .venv/dask-kubernetes .venv/azurite .venv/fake-gcs
-	$(BIN)/pytest -q tests/integration
+	$(BIN)/pytest -q tests/integration $(ON_TESTBEDS:%=--ignore %)
+
+test-testbeds: testbeds
+	$(BIN)/pytest -q $(ON_TESTBEDS)
+
+# The tests of one that cannot be had here skip. The image is built anew from the checkout.
+testbeds: .venv/with-integration
+	-test -f .venv/kubernetes/ready || tests/testbeds/kubernetes.sh $(CURDIR)/.venv/kubernetes
+	-test -f .venv/windows/ready || tests/testbeds/windows.sh $(CURDIR)/.venv/windows
+	-tests/testbeds/image.sh $(CURDIR)/.venv/image
+
+# The lowest version of each dependency that pyproject.toml allows, and the tests that lean on them.
+test-oldest: .venv/with-integration
+	test -x .venv/oldest/bin/python || $(BIN)/uv venv --quiet --python $(BIN)/python .venv/oldest
+	$(BIN)/uv pip install --quiet --python .venv/oldest --resolution lowest-direct \
+	    --editable '.[fftw,netcdf,s3,slurm,waves]'
+	$(BIN)/uv pip install --quiet --python .venv/oldest pytest hypothesis
+	.venv/oldest/bin/pytest -q $(OLDEST)
 
 # No constraints here: this is what a user gets who installs today.
 test-newest:

@@ -1,10 +1,13 @@
-"""Processes that are suspended, and wake later."""
+"""Processes that are suspended and wake later, or never do."""
 
 import contextlib
+import json
 import os
 import signal
 
+import numpy as np
 import pytest
+import xarray as xr
 
 import fieldmill
 from fieldmill.storage import lease
@@ -82,6 +85,18 @@ def test_the_work_of_a_frozen_worker_on_any_scheduler_goes_to_another(
         ends(process, 0)
     first.resume()
     assert contents(job_store) == undisturbed
+
+
+def test_large_inputs_outlive_the_worker_that_had_them(job, job_store, run, tmp_path):
+    points = np.random.default_rng(0).uniform(0, 50, (2, 5000)).round(3).tolist()
+    (tmp_path / "points.csv").write_text("x,y\n" + "".join(map("{},{}\n".format, *points)))
+    spec = SPEC | {"grid": {"points": str(tmp_path / "points.csv")}, "method": {"waves": 16}}
+    job.write_text(json.dumps(spec))
+    with started("run", job, "--workers", 1) as process:
+        await_rows(process, job_store, 2)
+        workers_of(process)[0].kill()
+        ends(process, 0)
+    xr.testing.assert_allclose(fieldmill.open(job_store), run(spec, tmp_path / "expected"))
 
 
 def test_a_worker_that_froze_before_the_run_does_not_hold_up_its_checks(dask, job, job_store):

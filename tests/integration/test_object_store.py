@@ -11,8 +11,9 @@ import xarray as xr
 
 import fieldmill
 from fieldmill import StoreError, storage
+from fieldmill.store import state, writing
 from servers import hanging_up
-from support import command, config, contents
+from support import command, config, contents, job_of
 
 SHARDED = {"chunks": {"realization": 4, "x": 4}, "shards": {"realization": 8}}
 
@@ -43,6 +44,18 @@ def test_a_store_in_azure_or_google_is_built_extended_and_mended(run, request, s
     (storage.resolve(url) / "f/c/1/0/0").write(b"damaged")
     assert command("verify", url, "--repair").returncode == 0
     assert contents(url) == contents(tmp_path)
+
+
+def test_a_late_chunk_of_a_replaced_run_is_not_taken_up_by_a_resumed_one(run, s3, tmp_path):
+    old, new = (config(seed=seed, chunks={"realization": 4}) for seed in (0, 1))
+    place = storage.resolve(s3)
+    writing.prepare(place, job_of(old), None)
+    writing.prepare(place, job_of(new), state.inspect(place), overwrite=True)  # And then killed.
+    run(old, tmp_path / "old")
+    (place / "f/c/1/0/0").write((tmp_path / "old/f/c/1/0/0").read_bytes())
+    run(new, s3)
+    run(new, tmp_path / "new")
+    assert contents(s3) == contents(tmp_path / "new")
 
 
 @pytest.mark.parametrize("key", ["out", "out/thesis.tex"])

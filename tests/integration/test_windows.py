@@ -5,11 +5,12 @@ import json
 import os
 import subprocess
 
+import psutil
 import pytest
 import xarray as xr
 
 import fieldmill
-from servers import kill_family, logged, prepared
+from servers import kill_family, prepared
 from support import ROOT, config, wait_for
 
 SPEC = config(size=30, chunks={"realization": 4})
@@ -70,7 +71,8 @@ def test_a_store_is_built_and_mended(windows, tmp_path):
 
 def test_a_second_writer_is_refused(wine, windows, tmp_path):
     options = {"env": wine[1], "cwd": tmp_path, "stdin": subprocess.DEVNULL}
-    holder = logged(tmp_path / "log", *wine[0], "-c", HOLD, **options)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}  # Wine takes no files.
+    holder = psutil.Popen([*map(str, wine[0]), "-c", HOLD], **options, **pipes)
     try:
         wait_for((tmp_path / "holding").exists, "the first writer")
         said = windows("run", "job.json", "--store", "held.zarr", code=2)

@@ -13,14 +13,17 @@ if [ ! -f base.tar ]; then
     mv draft.tar base.tar
 fi
 
-cat >buildah <<END
+for driver in overlay vfs; do  # The second works anywhere, and copies every layer.
+    rm -rf root run
+    # In a mount namespace of its own, nothing stays mounted.
+    cat >buildah <<END
 #!/bin/sh
-BUILDAH_ISOLATION=chroot exec buildah --storage-driver vfs --root "$PWD/root" --runroot "$PWD/run" "\$@"
+BUILDAH_ISOLATION=chroot exec unshare --mount \\
+    buildah --storage-driver $driver --root "$PWD/root" --runroot "$PWD/run" "\$@"
 END
-chmod +x buildah
-rm -rf root run
-base=$(./buildah from scratch)
-./buildah add --quiet "$base" base.tar /
+    chmod +x buildah
+    if base=$(./buildah from scratch) && ./buildah add --quiet "$base" base.tar /; then break; fi
+done
 ./buildah config --env PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin \
     --env PIP_CERT=/etc/ssl/certs/ca-certificates.crt "$base"
 ./buildah commit --quiet --rm "$base" "$(awk '/^FROM/ { print $2; exit }' "$root/deploy/Dockerfile")"

@@ -104,6 +104,7 @@ def _machine() -> str:
     """The same for two processes only if a process id means the same to both."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        return f"{socket.gethostname()} {boot} {Path('/proc/self/ns/pid').readlink()}"
+        space, user = Path("/proc/self/ns/pid").readlink(), Path("/proc/self").stat().st_uid
+        return f"{socket.gethostname()} {boot} {space} {user}"  # Other users' may be hidden.
     except OSError:
         return f"{socket.gethostname()} {uuid.getnode():x}"

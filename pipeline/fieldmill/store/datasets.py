@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -12,13 +13,22 @@ from dask.base import tokenize
 from fieldmill import machine, storage
 from fieldmill.building import covariances, simulations
 from fieldmill.config import loading
-from fieldmill.config.record import fingerprint
+from fieldmill.config.record import contents, fingerprint
 from fieldmill.errors import ConfigError, StoreError
 from fieldmill.estimation import labels
 from fieldmill.planning import planner
 from fieldmill.planning.job import Job
 from fieldmill.store import state
 from fieldmill_engine.numerics.arrays import Array
+
+_INLINE_BYTES = 2**15
+
+
+class _Carried:
+    """Keeps Dask from taking a job apart."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
 
 
 def generate(spec: loading.Source) -> xr.Dataset:
@@ -32,10 +42,15 @@ def generate(spec: loading.Source) -> xr.Dataset:
         raise ConfigError(f"ensemble.size = {size}: too many to index in memory. Reduce it.")
     numbers = da.arange(size, chunks=job.chunks["realization"])
     arrays: dict[str, da.Array] = {}
+    carried: Any = _Carried(job)
+    if _input_bytes(job) > _INLINE_BYTES:  # As a task of its own, it goes to each worker once.
+        key = f"inputs-{tokenize(fingerprint(job.spec), job.records)}"
+        carried = dask.delayed(carried, name=key, traverse=False)
     for names in covariances.groups(job.spec):
         stacked = da.map_blocks(
-            partial(_block, job, names),
+            partial(_block, names),
             numbers,
+            carried,
             name=f"realize-{tokenize(fingerprint(job.spec), names, numbers.name)}",
             new_axis=range(1, len(shape) + 2),
             chunks=(*numbers.chunks, len(names), *shape),
@@ -86,7 +101,15 @@ def require_whole(found: state.State) -> None:
         )
 
 
-def _block(job: Job, names: covariances.Group, numbers: Array) -> Array:
+def _input_bytes(job: Job) -> int:
+    points, inputs = job.spec.grid.points, contents(job.spec).values()
+    return sum(each.nbytes for one in inputs for each in one.values()) + (
+        points.values.nbytes if points else 0
+    )
+
+
+def _block(names: covariances.Group, numbers: Array, carried: "_Carried") -> Array:
+    job = carried.job
     realizer = simulations.cached_realizers(job.spec, job.recipes)[names]
     made = realizer.realize(range(int(numbers[0]), int(numbers[-1]) + 1))
     return np.stack([*made.values()], axis=1) if len(names) > 1 else made[names[0]][:, None]

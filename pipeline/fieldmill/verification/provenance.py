@@ -5,15 +5,17 @@ A copy into the wrong place leaves such a chunk, and so could a stale writer of 
 
 import math
 from collections import Counter
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
+from fieldmill.estimation.partial import Partial
 from fieldmill.execution.tasks import Tasks
 from fieldmill.planning.layout import split
 from fieldmill.store import writing
 from fieldmill.store.state import State
-from fieldmill.verification import duplicates, recount, reproduction
+from fieldmill.verification import duplicates, recount, reproduction, summing
 from fieldmill.verification.checks import Skipped
 from fieldmill.verification.integrity import Survey, moment_paths
 from fieldmill.verification.reading import Block
@@ -24,6 +26,9 @@ _MISCOUNTED = "may not be of this store's fields"
 FAULTS = (_FOREIGN, _MISCOUNTED)
 
 _CHEAP_POINTS, _CHEAP_ROWS = 2**24, 64
+_CHEAP_VALUES = 2**20
+_NOT_RECOUNTED = ("skewness", "kurtosis", "spectrum")
+_CLOSE = 1e-3
 _BATCH_VALUES = 2**22
 _TASK_ROWS = 16
 _JUMPS = 2  # Values of one object that rounding may carry across a jump of their transform.
@@ -46,7 +51,7 @@ def condemn_foreign(
     cheap = len(rows) <= _CHEAP_ROWS and len(rows) * lattice <= _CHEAP_POINTS
     for name in (name for name in state.stored_fields if name in state.arrays):
         suspect = survey.has_failed(name, recount.NAME, duplicates.NAME)
-        unchecked = not (moment_paths(state, name) and survey.is_intact(name))
+        unchecked = not moment_paths(state, name)
         if suspect or thorough or ((cheap or unchecked) and not subject.schedule.scratch_bytes):
             compare = partial(_compare, state, subject, name, set(survey.objects), suspect)
             size = 1 if subject.schedule.scratch_bytes else _TASK_ROWS
@@ -61,6 +66,28 @@ def condemn_foreign(
                 survey.condemn(state, name, foreign)
                 if not foreign and survey.has_failed(name, recount.NAME):
                     survey.condemn(state, "store", _statistics(state, subject))
+    small = state.layout.size * state.layout.points <= _CHEAP_VALUES
+    names = [f"{name}_{each}" for name in state.stored_fields for each in _NOT_RECOUNTED]
+    wanted = {name for name in names if f"stats/{name}" in state.arrays}
+    if wanted and (small or thorough) and all(each.status != "failed" for each in survey.checks):
+        with suppress(Skipped):
+            differing = partial(_differing_statistics, state, wanted)
+            survey.condemn(state, "store", summing.with_total(state, subject, tasks, differing))
+
+
+def _differing_statistics(state: State, wanted: set[str], total: Partial) -> list[Block]:
+    """Most of an object must differ, and by far more than rounding, which these ratios magnify."""
+    found = []
+    for name, values in total.results():
+        if name not in wanted:
+            continue
+        array = state.stored(f"stats/{name}")
+        least = _CLOSE**3 * np.abs(values).max() if name.endswith("spectrum") else _CLOSE
+        for key, box in array.objects():
+            close = np.isclose(array[box], values[box], _CLOSE, least, equal_nan=True)
+            if close.mean() < 0.5:
+                found.append(Block(f"stats/{name}", key, box, box, None, _MISCOUNTED))
+    return found
 
 
 def _compare(

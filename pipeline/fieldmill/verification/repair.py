@@ -7,25 +7,17 @@ from functools import partial
 
 import numpy as np
 
-from fieldmill.errors import RunError
-from fieldmill.estimation import ensemble
 from fieldmill.estimation.ensemble import Partial
-from fieldmill.execution.tasks import Fold, Tasks
-from fieldmill.planning.job import Job
+from fieldmill.execution.tasks import Tasks
 from fieldmill.planning.layout import split
-from fieldmill.planning.schedules import whole
-from fieldmill.planning.schedules.base import OpenArrays
-from fieldmill.planning.schedules.tree import Tree
 from fieldmill.store import hierarchy, writing
 from fieldmill.store.state import ROOT, State
-from fieldmill.verification import reproduction
+from fieldmill.verification import reproduction, summing
 from fieldmill.verification.checks import Skipped
 from fieldmill.verification.integrity import Survey, agree, own_document
 from fieldmill.verification.reading import Block
 from fieldmill.verification.subject import Subject
 from fieldmill.wording import listed
-
-Subtrees = list[tuple[range, Partial]]
 
 _BATCH_VALUES = 2**22
 
@@ -109,33 +101,17 @@ def _require_same_values(state: State, subject: Subject, survey: Survey, name: s
 
 
 def _statistics(state: State, subject: Subject, blocks: list[Block], tasks: Tasks) -> list[str]:
-    """From the run's own tasks, merged in the order of its tree, for the same rounding."""
     reproduction.require_maker(state, subject)
-    advice = f"delete {listed([block.key for block in blocks])}, and `run` the config again"
-    if subject.schedule.scratch_bytes or subject.schedule.memory_bytes > tasks.memory():
-        raise Skipped(f"the statistics are too large to compute here: {advice}")
-    job, tree = subject.job, Tree.of(subject.job.layout)
-    arrays = partial(writing.open_arrays, state.place, job)
     try:
-        arrays([])
-    except RunError:  # Tasks insist on the config that the store records, to the letter.
-        raise Skipped(f"the statistics cannot be computed here: {advice}") from None
-    write = partial(_write_statistics, state, blocks, tree)
-    how = Fold(partial(_sum, job, arrays), partial(_join, tree), write)
-    return next(tasks.fold(how, [list(tree.cover())]))
+        return summing.with_total(state, subject, tasks, partial(_write_statistics, state, blocks))
+    except Skipped as reason:
+        keys = listed([block.key for block in blocks])
+        raise Skipped(f"{reason}: delete {keys}, and `run` the config again") from None
 
 
-def _sum(job: Job, arrays: OpenArrays, span: range) -> Subtrees:
-    return [(span, whole.fill_span(job, arrays, job.layout.size, span))]
-
-
-def _join(tree: Tree, first: Subtrees, second: Subtrees) -> Subtrees:
-    return tree.roots([*first, *second], ensemble.merge)
-
-
-def _write_statistics(state: State, blocks: list[Block], tree: Tree, roots: Subtrees) -> list[str]:
+def _write_statistics(state: State, blocks: list[Block], total: Partial) -> list[str]:
     written = []
-    for name, values in tree.total(roots, ensemble.merge).results():
+    for name, values in total.results():
         for block in blocks:
             if block.array == f"stats/{name}":
                 state.stored(block.array)[block.whole] = np.asarray(values)[block.whole]

@@ -15,6 +15,7 @@ from fieldmill import ConfigError, StoreError, storage
 from fieldmill.catalog import entries, publishing, rebuilding
 from fieldmill.cli import app
 from fieldmill.execution import cluster, runner
+from fieldmill.storage.base import Lease
 from fieldmill.store import state, writing
 from fieldmill.store.pointer import Pointer
 from fieldmill_engine.simulation import Realizer
@@ -287,6 +288,21 @@ def test_a_dataset_that_another_rebuild_holds_is_left_to_it(site):
         done = site.rebuild()
     assert [each.status for each in done.datasets.values()] == ["busy", "published"]
     assert not done.passed
+
+
+def test_a_rebuild_that_has_lost_its_lease_publishes_nothing(site, monkeypatch):
+    site.update()
+    original = runner.build
+
+    def overtaken(*arguments, **options):
+        original(*arguments, **options)
+        place = storage.resolve(site.a)
+        place.fence(rival := Lease(place, "rival"))
+        place.release(rival)
+
+    monkeypatch.setattr(runner, "build", overtaken)
+    assert "lost its lease" in site.update(seed=1).reason
+    assert site.serves(seed=0)
 
 
 def test_a_slow_rebuild_does_not_bring_back_yesterday(site, monkeypatch):

@@ -203,6 +203,11 @@ def test_large_inputs_are_not_sent_with_each_task(client, run, tmp_path, monkeyp
     assert fetched == [1]  # The two workers share this process.
     assert not scheduler.task_metadata[sharing._SHELF]
 
+    lazy = fieldmill.generate(spec).f
+    tasks = dict(lazy.data.dask).values()
+    assert sum(len(cloudpickle.dumps(task)) > points.nbytes for task in tasks) == 1
+    np.testing.assert_array_equal(lazy.compute(scheduler=client), made.f)
+
 
 def test_a_scheduler_with_another_python_is_sent_nothing(client, run, tmp_path, monkeypatch):
     scheduler = client.cluster.scheduler

@@ -147,9 +147,10 @@ def stranger(tmp_path_factory, client):
     return folder
 
 
-def test_a_chunk_of_another_store_is_found_and_mended(store, stranger, monkeypatch):
+@pytest.mark.parametrize("key", ["f/c/6/1/0", "stats/f_spectrum/c/1/0", "stats/f_skewness/c/0/0"])
+def test_a_chunk_of_another_store_is_found_and_mended(store, stranger, monkeypatch, key):
     monkeypatch.setattr(provenance, "_CHEAP_ROWS", 0)
-    assert_mended(store, "f/c/6/1/0", partial(shutil.copy, stranger / "f/c/6/1/0"))
+    assert_mended(store, key, partial(shutil.copy, stranger / key))
 
 
 def test_so_are_statistics_that_were_summed_with_it(store, stranger, run, tmp_path):

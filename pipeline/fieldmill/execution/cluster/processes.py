@@ -24,7 +24,7 @@ _LOOPBACK = "127.0.0.1"
 # which could stall the run for good. It still ends one that reaches the limit.
 NO_PAUSE = {f"distributed.worker.memory.{key}": False for key in ("target", "spill", "pause")}
 # The watchdog does this, by cluster.timeout.
-NO_TIME_TO_LIVE = {"distributed.scheduler.worker-ttl": None}
+_NO_TIME_TO_LIVE = {"distributed.scheduler.worker-ttl": None}
 # These feed a dashboard that is not served, from cores that the workers need.
 _NO_PROFILING = {
     "distributed.worker.profile.enabled": False,
@@ -101,7 +101,7 @@ def _worker_settings() -> Iterator[None]:
     key = "distributed.nanny.pre-spawn-environ"
     variables = dask.config.get(key) | launch.WORKER_ENVIRONMENT
     unchanged = {name: os.environ.get(name) for name in [*variables, "PYTHONHASHSEED"]}
-    settings = {key: variables} | NO_PAUSE | _NO_PROFILING | NO_TIME_TO_LIVE
+    settings = {key: variables} | NO_PAUSE | _NO_PROFILING | _NO_TIME_TO_LIVE
     with launch.environment(unchanged), dask.config.set(settings):
         yield
 

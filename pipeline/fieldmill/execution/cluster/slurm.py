@@ -38,7 +38,7 @@ def jobs(table: ClusterSpec) -> Iterator[Client]:
     cores, logs = table.slurm.cores, Path(table.slurm.logs)
     least, most = (math.ceil(n / cores) for n in (table.workers.min, table.workers.max))
     with (
-        dask.config.set(_NO_LATE_CANCEL | processes.NO_TIME_TO_LIVE),
+        dask.config.set(_NO_LATE_CANCEL),
         _cluster(table, table.slurm) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
