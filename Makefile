@@ -68,6 +68,8 @@ bench: .venv/with-bench .venv/uqpy .venv/parafields
 	$(BIN)/python benchmarks/small_fields.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/analysis.py
+	$(BIN)/python benchmarks/extension.py
+	$(BIN)/python benchmarks/apply_overhead.py
 
 picture: .venv/with-bench
 	$(BIN)/python docs/picture.py

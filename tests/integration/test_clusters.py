@@ -131,8 +131,8 @@ def test_slurm_takes_an_account_as_one_text(slurm):
 
 def test_slurm_grows_for_apply(slurm, job, tmp_path):
     slurm_job(job, {"max": 2})
-    wait = "import os, time\n\ndef job(ds):\n    time.sleep(0.2)\n    return int(os.environ['SLURM_JOB_ID'])\n"
-    (tmp_path / "model.py").write_text(wait)
+    model = "def job(ds):\n    time.sleep(0.2)\n    return int(os.environ['SLURM_JOB_ID'])\n"
+    (tmp_path / "model.py").write_text(f"import os, time\n{model}")
     options = ("--function", "model:job", "--out", tmp_path / "out", "--set", "ensemble.size=100")
     with started("apply", job, *options) as process:
         ends(process, 0)

@@ -60,7 +60,8 @@ def kubectl(network, tmp_path):
             f"--etcd-servers http://{LOOPBACK}:2379 --bind-address {LOOPBACK} "
             f"--advertise-address {LOOPBACK} --endpoint-reconciler-type none --cert-dir . "
             "--token-auth-file tokens.csv --authorization-mode RBAC "
-            "--service-account-key-file accounts.key --service-account-signing-key-file accounts.key "
+            "--service-account-key-file accounts.key "
+            "--service-account-signing-key-file accounts.key "
             f"--service-account-issuer {SERVER} --service-cluster-ip-range 10.96.0.0/24",
         )
         wait_for(lambda: kubectl("get", "--raw=/readyz", check=False).stdout == "ok", "Kubernetes")

@@ -3,7 +3,9 @@
 import pickle
 import subprocess
 import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -59,6 +61,28 @@ def test_a_large_file_is_written_exactly(tmp_path, size):
     data = np.random.default_rng(0).bytes(size)
     storage.resolve(tmp_path / "file").write(data, b"tail")
     assert (tmp_path / "file").read_bytes() == data + b"tail"
+
+
+def test_an_object_in_several_parts_is_put_on_the_same_conditions(s3, monkeypatch):
+    monkeypatch.setattr("fieldmill.storage.s3._PART_BYTES", 5 * 2**20)
+    file, random = storage.resolve(s3) / "file", np.random.default_rng(0)
+    first, second = (random.bytes(6 * 2**20) for _ in range(2))
+    assert file.swap(None, first)
+    assert not file.swap(None, second)
+    assert file.swap(first, second)
+    assert file.read() == second
+
+
+def test_a_folder_of_a_store_may_be_a_link_to_another_file_system(tmp_path):
+    if not Path("/dev/shm").is_dir():
+        pytest.skip("needs a second file system")
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as other:
+        (tmp_path / "far").symlink_to(other)
+        with storage.resolve(tmp_path).lock() as place:
+            for name in "ab":
+                (place / "far" / name).write(b"data")
+            (place / "far/a").delete()
+        assert list(storage.resolve(other).files()) == [("b", 4)]
 
 
 def test_a_swap_needs_the_expected_content(place):

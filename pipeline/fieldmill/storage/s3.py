@@ -1,9 +1,13 @@
 """S3 and its like, through s3fs. An object's version is its ETag."""
 
+import contextlib
+from functools import partial
 from typing import Any
 
 from fieldmill.storage import retrying
 from fieldmill.storage.remote import ABSENT, ANY, Page, RemotePath, byte_range
+
+_PART_BYTES = 2**28  # One put takes 5 GiB at most.
 
 
 class S3Path(RemotePath):
@@ -27,7 +31,7 @@ class S3Path(RemotePath):
             conditions = [{"IfMatch": tag} for tag in dict.fromkeys([version, version.strip('"')])]
         for condition in conditions:
             try:
-                await self._call(fs, "put_object", Key=self._key, Body=data, **condition)
+                await self._upload(fs, data, condition)
             except OSError as error:
                 gone = "IfMatch" in condition and isinstance(error, FileNotFoundError)
                 if retrying.status(error) != 412 and not gone:
@@ -35,6 +39,24 @@ class S3Path(RemotePath):
             else:
                 return True
         return False
+
+    async def _upload(self, fs: Any, data: bytes, condition: dict[str, str]) -> None:
+        if len(data) <= _PART_BYTES:
+            await self._call(fs, "put_object", Key=self._key, Body=data, **condition)
+            return
+        begun = await self._call(fs, "create_multipart_upload", Key=self._key)
+        call = partial(self._call, fs, Key=self._key, UploadId=begun["UploadId"])
+        try:
+            parts = []
+            for number, start in enumerate(range(0, len(data), _PART_BYTES), start=1):
+                body = data[start : start + _PART_BYTES]
+                sent = await call("upload_part", PartNumber=number, Body=body)
+                parts.append({"PartNumber": number, "ETag": sent["ETag"]})
+            await call("complete_multipart_upload", MultipartUpload={"Parts": parts}, **condition)
+        except Exception:
+            with contextlib.suppress(Exception):
+                await call("abort_multipart_upload")
+            raise
 
     async def _page(self, fs: Any, prefix: str, delimiter: str | None, token: str | None) -> Page:
         options = {"Delimiter": delimiter, "ContinuationToken": token}
