@@ -7,7 +7,7 @@ mkdir -p "$1" && cd "$1"
 
 if [ ! -f base.tar ]; then
     mmdebstrap --quiet --variant=essential --skip=chroot/mount \
-        --include=passwd,python3,python3-venv,python-is-python3 bookworm draft.tar
+        --include=libstdc++6,passwd,python3,python3-venv,python-is-python3 bookworm draft.tar
     # pip is to trust what this machine trusts.
     tar --append --file draft.tar --directory / ./etc/ssl/certs/ca-certificates.crt
     mv draft.tar base.tar
