@@ -10,7 +10,7 @@ import pytest
 
 import fieldmill
 from jobs import SPEC
-from servers import Dask, Seaweed, Slurm, certificates, small_disk
+from servers import Azurite, Dask, FakeGcs, Network, Seaweed, Slurm, certificates, small_disk
 from support import contents
 
 
@@ -61,6 +61,34 @@ def s3(seaweed):
     return f"s3://{seaweed.BUCKET}/{uuid.uuid4().hex}"
 
 
+def emulated(kind, prefix, folder):
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith(prefix)]:
+            patch.delenv(name)
+        with kind(folder).running(patch) as bucket:
+            yield bucket
+
+
+@pytest.fixture(scope="session")
+def azurite(tmp_path_factory):
+    yield from emulated(Azurite, "AZURE_", tmp_path_factory.mktemp("azurite"))
+
+
+@pytest.fixture(scope="session")
+def fake_gcs(tmp_path_factory):
+    yield from emulated(FakeGcs, "GOOGLE_", tmp_path_factory.mktemp("gcs"))
+
+
+@pytest.fixture
+def azure(azurite):
+    return f"{azurite}/{uuid.uuid4().hex}"
+
+
+@pytest.fixture
+def gcs(fake_gcs):
+    return f"{fake_gcs}/{uuid.uuid4().hex}"
+
+
 @pytest.fixture(scope="session")
 def s3_client(seaweed, client):
     """The workers of `client` live in this process, so they share its environment."""
@@ -73,6 +101,13 @@ def dask(tmp_path_factory):
     processes = Dask(tmp_path_factory.mktemp("dask"))
     yield processes
     processes.stop()
+
+
+@pytest.fixture
+def network():
+    made = Network()
+    yield made
+    made.close()
 
 
 @pytest.fixture

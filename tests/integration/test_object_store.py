@@ -11,8 +11,9 @@ import xarray as xr
 
 import fieldmill
 from fieldmill import StoreError, storage
+from fieldmill.store import state, writing
 from servers import hanging_up
-from support import command, config, contents
+from support import command, config, contents, job_of
 
 SHARDED = {"chunks": {"realization": 4, "x": 4}, "shards": {"realization": 8}}
 
@@ -31,6 +32,30 @@ def test_a_store_in_a_bucket_is_the_same_as_one_in_a_folder(run, s3, seaweed, tm
     written = report + str((storage.resolve(s3) / "zarr.json").read())
     assert seaweed.KEY not in written
     assert seaweed.SECRET not in written
+
+
+@pytest.mark.parametrize("service", ["azure", "gcs"])
+def test_a_store_in_azure_or_google_is_built_extended_and_mended(run, request, service, tmp_path):
+    url = request.getfixturevalue(service)
+    run(config(seed=1, size=30), url)
+    run(config(size=5, **SHARDED), url, overwrite=True)
+    expected = run(config(size=19, **SHARDED), tmp_path)
+    xr.testing.assert_identical(run(config(size=19, **SHARDED), url), expected)
+    (storage.resolve(url) / "f/c/1/0/0").write(b"damaged")
+    assert command("verify", url, "--repair").returncode == 0
+    assert contents(url) == contents(tmp_path)
+
+
+def test_a_late_chunk_of_a_replaced_run_is_not_taken_up_by_a_resumed_one(run, s3, tmp_path):
+    old, new = (config(seed=seed, chunks={"realization": 4}) for seed in (0, 1))
+    place = storage.resolve(s3)
+    writing.prepare(place, job_of(old), None)
+    writing.prepare(place, job_of(new), state.inspect(place), overwrite=True)  # And then killed.
+    run(old, tmp_path / "old")
+    (place / "f/c/1/0/0").write((tmp_path / "old/f/c/1/0/0").read_bytes())
+    run(new, s3)
+    run(new, tmp_path / "new")
+    assert contents(s3) == contents(tmp_path / "new")
 
 
 @pytest.mark.parametrize("key", ["out", "out/thesis.tex"])
@@ -60,7 +85,7 @@ WRITES = """
 import asyncio, gc, sys
 from concurrent.futures import ThreadPoolExecutor, wait
 import fsspec.asyn
-from fieldmill import places
+from fieldmill import storage
 
 place, pool = storage.resolve(sys.argv[1]), ThreadPoolExecutor(30)
 writes = [pool.submit((place / str(i)).write, b"values") for i in range(30)]

@@ -1,7 +1,6 @@
 """`run`: check everything, set up the store, fill it on a cluster, and mark it complete."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import ExitStack
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -10,24 +9,20 @@ from distributed import Client
 from fieldmill import machine, storage
 from fieldmill.building import simulations
 from fieldmill.config import loading
-from fieldmill.config.cluster_spec import ClusterSpec
 from fieldmill.config.spec import Spec
 from fieldmill.errors import (
     RESUME,
     ConfigError,
-    RunError,
     StoreError,
-    cause,
 )
-from fieldmill.execution import cluster, preflight
-from fieldmill.execution.cluster import WorkerPool
+from fieldmill.execution import cluster, preflight, session
 from fieldmill.execution.workers import ClusterWorkers
 from fieldmill.planning import planner
 from fieldmill.planning.schedules.base import Schedule
-from fieldmill.progress import log
 from fieldmill.storage import StoragePath
 from fieldmill.store import pointer, state, writing
 from fieldmill.store.state import State
+from fieldmill.store.sums import Sums
 from fieldmill.wording import counted, format_bytes
 
 if TYPE_CHECKING:
@@ -85,7 +80,7 @@ def build(
     workers: int | None = None,
     overwrite: bool = False,
     progress: bool = True,
-    start: Callable[[ClusterSpec], AbstractContextManager[Client]] | None = None,
+    start: session.Start | None = None,
     resume: str = RESUME,
 ) -> bool:
     """Bring the store at `place` to the spec. Returns whether there was anything to do.
@@ -105,6 +100,7 @@ def build(
     recorded = (earlier.attrs["certificates"], earlier.layout) if earlier else ()
     schedule = planner.schedule_of(spec, *recorded)
     simulations.require_library(spec)
+    writing.require_legal_names(place, schedule.job)
     _require_disk(schedule, place, found)
 
     # Left to choose its own workers on this machine, a run uses every core.
@@ -113,33 +109,28 @@ def build(
         table = cluster.sized(table, schedule)
 
     with ExitStack() as stack:
-        stack.enter_context(_claimed(place, found))
+        place = stack.enter_context(session.claimed(place, writing.is_stray))
+        if state.inspect(place) != found:
+            raise StoreError(f"another run changed {place} just now. Run the command again.")
         place, guard = place.patient(table.patience), None
-        is_own = client is None and table.is_local
-        if client is None:
-            waited_for = table.scheduler or "Slurm to start a worker"
-            log(f"Waiting for {waited_for}", progress and not is_own)
-            client = stack.enter_context((start or cluster.started)(table))
-        pool = WorkerPool(client, table.patience)
-        if not is_own:
-            with _failures_explained("Nothing was written.", but=ConfigError):
-                log("Waiting for a worker", progress and not pool.workers())
-                pool.wait_for_worker()
-                if limit := cluster.worker_memory(client):
+        pool = stack.enter_context(session.joined(table, client, progress, start))
+        if client or not table.is_local:
+            with session.failures_explained("Nothing was written.", but=ConfigError):
+                if limit := cluster.worker_memory(pool.client):
                     schedule = planner.fitted(schedule.job, min(limit, table.memory or limit))
                     _require_disk(schedule, place, found)
-                needs = stack.enter_context(preflight.checked(client, place, schedule.memory_bytes))
-                guard = needs.guard
-        with _failures_explained(resume):
+                guard = preflight.check(pool, place, schedule.memory_bytes).guard
+        with session.failures_explained(resume):
             job, size = schedule.job, spec.ensemble.size
             document = writing.prepare(place, job, found, overwrite=earlier is None)
             verb = "Extending" if earlier and size > earlier.layout.size else "Resuming"
             title = (
                 f"{verb if earlier else 'Building'} {place} on {counted(pool.workers(), 'worker')}"
             )
-            scratch = place / writing.SCRATCH
-            runners = ClusterWorkers(pool, job.layout, scratch, guard, cores, title, progress)
-            schedule.fill(runners, partial(writing.open_arrays, place, job), earlier is not None)
+            sums, scratch = Sums.of(place, job), place / writing.SCRATCH
+            runners = ClusterWorkers(pool, sums, earlier, scratch, guard, cores, title, progress)
+            arrays = partial(writing.open_arrays, place, job)
+            schedule.fill(runners, arrays, earlier.reusable if earlier else 0)
             writing.finish(place, document)
     return True
 
@@ -147,7 +138,7 @@ def build(
 def _require_disk(schedule: Schedule, place: StoragePath, found: State | None) -> None:
     if place.local is None:
         return
-    room = machine.free_disk(place.local) + (place.size() if found else 0)
+    room = machine.free_disk(place.local) + (found.census.size if found else 0)
     spec, layout = schedule.job.spec, schedule.job.layout
     if (need := layout.store_bytes(spec) + schedule.scratch_bytes) > room:
         raise ConfigError(
@@ -155,34 +146,3 @@ def _require_disk(schedule: Schedule, place: StoragePath, found: State | None) -
             f"{format_bytes(need)}, and the disk at {place} has room for "
             f"{format_bytes(room)}. Reduce ensemble.size or grid.shape, or choose another store."
         )
-
-
-@contextmanager
-def _claimed(place: StoragePath, found: State | None) -> Iterator[None]:
-    """Lock the store, and make sure that it is still as it was `found`."""
-    lineage = (place.local, *place.local.parents) if place.local else ()
-    created = [folder for folder in lineage if not folder.exists()]
-    with ExitStack() as stack:
-        try:
-            stack.enter_context(place.lock())
-        except OSError as error:
-            cause = error.strerror
-            raise StoreError(f"cannot create {place}: {cause}. Choose another store.") from None
-        try:
-            if state.inspect(place) != found:
-                raise StoreError(f"another run changed {place} just now. Run the command again.")
-            yield
-        finally:
-            with suppress(OSError):  # A run that wrote nothing leaves no empty folder.
-                for folder in created:
-                    folder.rmdir()
-
-
-@contextmanager
-def _failures_explained(outcome: str, but: type[Exception] | tuple[()] = ()) -> Iterator[None]:
-    try:
-        yield
-    except but:
-        raise
-    except Exception as error:
-        raise RunError(f"the run failed: {cause(error)}. {outcome}") from error

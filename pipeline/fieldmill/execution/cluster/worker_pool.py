@@ -2,14 +2,17 @@
 
 import asyncio
 import math
+import sys
 import time
 import uuid
+from collections.abc import Awaitable, Callable
 from concurrent import futures
 from typing import Any
 
 from distributed import Client, Future
 
-from fieldmill.errors import RunError
+from fieldmill.errors import ConfigError, RunError
+from fieldmill.execution.cluster.watchdog import Watchdog
 from fieldmill.planning.memory import PROCESS_BYTES
 
 _RECOUNT_SECONDS = 1
@@ -22,8 +25,19 @@ class WorkerPool:
         self.client, self.patience = client, patience
         self._threads: dict[str, int] = {}
         self._counted = self._lost = -math.inf
-        self._last_seen = self._examined = time.monotonic()
-        self._paused = False
+        self._last_seen = self._last_running = time.monotonic()
+        self._watchdog = Watchdog(client, patience)
+        # A scheduler may crash on a function that another Python has pickled, so this comes first.
+        scheduler: Any = client.scheduler
+        require_python("the scheduler", client.sync(scheduler.versions))
+
+    def available(self) -> dict[str, int]:
+        """The threads of each worker, but for those that Dask keeps idle."""
+        self._recount()
+        return {a: n for a, n in self._threads.items() if a not in self._watchdog.idled}
+
+    def has(self, address: str) -> bool:
+        return address in self._threads
 
     def workers(self) -> int:
         self._recount()
@@ -58,14 +72,13 @@ class WorkerPool:
     def result(self, future: Future) -> Any:
         """Like `future.result`, but raises `RunError` once nobody is left to compute it."""
         try:
-            arrival = self.fetch(future)
-            while not futures.wait([arrival], _RECOUNT_SECONDS).done:
-                self._recount()
-            return arrival.result()
-        except futures.CancelledError:
-            raise self._scheduler_lost() from None
+            return self.awaited(self.fetch(future))
         finally:
             future.release()
+
+    def wait(self, request: Callable[[], Awaitable[Any]]) -> Any:
+        """For a request to all workers, which a frozen one would never answer."""
+        return self.awaited(self._begin(request))
 
     def fetch(self, wanted: Any) -> futures.Future[Any]:
         """Gather in the background, until the results arrive or their futures are released.
@@ -73,12 +86,22 @@ class WorkerPool:
         Dask's own `result(timeout=...)` cancels the transfer. A slow one would never end, and one
         cancelled as it begins leaves the client unable to gather anything again.
         """
+        return self._begin(lambda: self.client.gather(wanted, asynchronous=True))
 
-        async def gather() -> Any:
-            return await self.client.gather(wanted, asynchronous=True)
+    def _begin(self, request: Callable[[], Awaitable[Any]]) -> futures.Future[Any]:
+        async def ask() -> Any:
+            return await request()
 
         loop: Any = self.client.loop
-        return asyncio.run_coroutine_threadsafe(gather(), loop.asyncio_loop)
+        return asyncio.run_coroutine_threadsafe(ask(), loop.asyncio_loop)
+
+    def awaited(self, arrival: futures.Future[Any]) -> Any:
+        try:
+            while not futures.wait([arrival], _RECOUNT_SECONDS).done:
+                self._recount()
+            return arrival.result()
+        except futures.CancelledError:
+            raise self._scheduler_lost() from None
 
     def _recount(self) -> None:
         if time.monotonic() - self._counted < _RECOUNT_SECONDS:
@@ -86,6 +109,7 @@ class WorkerPool:
         if self.client.status != "running":
             raise self._scheduler_lost()
         try:
+            self._watchdog.look()
             threads = self.client.nthreads()
         except (OSError, AttributeError):  # A client that is closing has no scheduler.
             raise self._scheduler_lost() from None
@@ -100,21 +124,9 @@ class WorkerPool:
                 f"the cluster has had no worker for {self.patience:g} s. Start some, or wait "
                 "longer with cluster.timeout"
             )
-        if self._counted - self._examined > self.patience:
-            self._require_unpaused()
-
-    def _require_unpaused(self) -> None:
-        """Dask pauses a worker near its memory limit, and one that frees nothing stays paused."""
-
-        def paused(dask_scheduler: Any) -> bool:
-            workers = dask_scheduler.workers.values()
-            return bool(workers) and all(
-                each.status.name == "paused" and not each.executing for each in workers
-            )
-
-        before, self._paused = self._paused, self.client.run_on_scheduler(paused)
-        self._examined = time.monotonic()
-        if before and self._paused:
+        if not threads or threads.keys() - self._watchdog.idled:
+            self._last_running = self._counted
+        if self._counted - self._last_running > self.patience:
             raise RunError(
                 "Dask has paused every worker near its memory limit. Give them a quarter more "
                 "than `fieldmill plan` shows"
@@ -122,6 +134,15 @@ class WorkerPool:
 
     def _scheduler_lost(self) -> RunError:
         return RunError("the scheduler has gone away, or has cancelled the work")
+
+
+def require_python(who: str, versions: dict[str, Any]) -> None:
+    """`versions` is as Dask reports them."""
+    theirs, ours = versions["host"]["python"].split(".")[:2], map(str, sys.version_info[:2])
+    if (found := ".".join(theirs)) != (wanted := ".".join(ours)):
+        raise ConfigError(
+            f"{who} runs Python {found}, and this process {wanted}. Use the same everywhere."
+        )
 
 
 def thread_memory(limit: int | None, threads: int) -> int | None:
