@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from fieldmill.catalog.rebuilding import rebuild
     from fieldmill.config.loading import load
     from fieldmill.config.spec import Spec
+    from fieldmill.execution.applying.runner import apply
     from fieldmill.execution.runner import run
     from fieldmill.exporting.writing import export
     from fieldmill.planning.plans import Plan, plan
@@ -40,6 +41,7 @@ __all__ = [
     "Spec",
     "StoreError",
     "Verdict",
+    "apply",
     "check_covariance",
     "covariance_from_spectrum",
     "describe",
@@ -74,6 +76,7 @@ _MODULES = {
     "load": "config.loading",
     "open": "store.datasets",
     "plan": "planning.plans",
+    "apply": "execution.applying.runner",
     "run": "execution.runner",
     "statistics": "analysis.summary",
     "fit": "analysis.fitting",
