@@ -15,6 +15,7 @@ from fieldmill_engine.errors import ModelError, Refusal
 from fieldmill_engine.features import Feature
 from fieldmill_engine.methods import certificate, registry, search
 from fieldmill_engine.methods.base import (
+    DEFAULT_TOLERANCE,
     Certified,
     Options,
     Outline,
@@ -105,7 +106,7 @@ class Simulation:
         cautions += rounding.cautions(self.chains, facts, self.options)
         if self.options.tolerance:
             cautions += increments_cautions(
-                self.names, found.increment_error, self.options, bool(recipe)
+                self.names, found.increment_error, self.options.tolerance, bool(recipe)
             )
         tables = memory_budget.so_far() if method.tabulates else tables
         made = footprint(chosen.prepared(found.recipe), found.recipe, self.system.mirrored, tables)
@@ -246,18 +247,19 @@ def label(names: Sequence[str]) -> str:
 
 
 def increments_cautions(
-    names: Sequence[str], error: float, options: Options, stored: bool
+    names: Sequence[str], error: float, tolerance: float | None, stored: bool
 ) -> list[str]:
     """What to say of increments that miss the tolerance, in a recipe that is used all the same."""
-    if error <= (allowed := certificate.INCREMENT_ALLOWANCE * options.aim):
+    if error <= (allowed := certificate.INCREMENT_ALLOWANCE * (tolerance or DEFAULT_TOLERANCE)):
         return []
     cause = "No recipe comes nearer for this model on this grid."
-    if not options.tolerance:
+    if not tolerance:
         cause = 'Set method.weights = "auto", or a method.tolerance, to have it enforced.'
     elif stored:
         cause = (
             "The store keeps the recipe that it was begun with. To build it with the best one, run "
-            "its config with --overwrite (overwrite=True), or into a new store."
+            "its config with --overwrite (overwrite=True), or into a new store. In a catalog, "
+            "change its seed or delete its version."
         )
     return [
         f"{label(names)}: increment_error is {error:.3g}, above {allowed:g}, so the variance of "

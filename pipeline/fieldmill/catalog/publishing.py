@@ -13,8 +13,10 @@ from fieldmill.catalog.outcomes import Outcome
 from fieldmill.catalog.workers import Builder
 from fieldmill.config import loading
 from fieldmill.config.cluster_spec import ClusterSpec
+from fieldmill.config.record import fingerprint
 from fieldmill.config.spec import Spec
 from fieldmill.errors import Busy, ConfigError, RunError, StoreError
+from fieldmill.planning import stored_recipes
 from fieldmill.planning.plans import plan
 from fieldmill.progress import log
 from fieldmill.store import state
@@ -57,6 +59,9 @@ class Publisher:
         step, version = self._decide(spec)
         idle = step in ("keep", "hold")
         tidied = self._tidied(None if idle or step == "restore" else version)
+        kept = state.inspect(self.place / version.store) if step == "keep" else None
+        if kept and kept.attrs["fingerprint"] == fingerprint(spec):
+            stored_recipes.remind(spec, kept.attrs["certificates"])
         if self.terms.dry_run:
             self._predict(spec, tidied if idle else tidied.publish(version, now(), now()), idle)
         elif not idle or tidied.deleting:

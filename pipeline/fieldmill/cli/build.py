@@ -106,6 +106,8 @@ def _summarize(report: dict[str, Any]) -> None:
     print(f"status            {report['status']}: {written} realizations")
     print(f"fields            {', '.join(report['fields'])}")
     print(f"covariance_error  {report['covariance_error']:.2e}")
+    if report["increment_error"] is not None:
+        print(f"increment_error   {report['increment_error']:.2e}")
     if report["status"] == "complete":
         print(f"open it with      xarray.open_zarr({report['store']!r})")
     else:

@@ -17,7 +17,7 @@ from fieldmill.errors import (
 )
 from fieldmill.execution import cluster, preflight, session
 from fieldmill.execution.workers import ClusterWorkers
-from fieldmill.planning import planner
+from fieldmill.planning import planner, stored_recipes
 from fieldmill.planning.schedules.base import Schedule
 from fieldmill.storage import StoragePath
 from fieldmill.store import pointer, state, writing
@@ -94,11 +94,12 @@ def build(
     if earlier:
         earlier.require_match(spec, _OTHER_STORE)
         if earlier.fulfils(spec):
+            stored_recipes.remind(spec, earlier.attrs["certificates"])
             return False
     # What a plan needs depends on where it is stored.
     spec = spec.model_copy(update={"output": spec.output.model_copy(update={"store": str(place)})})
-    recorded = (earlier.attrs["certificates"], earlier.layout) if earlier else ()
-    schedule = planner.schedule_of(spec, *recorded)
+    records, layout = (earlier.attrs["certificates"], earlier.layout) if earlier else (None, None)
+    schedule = planner.schedule_of(spec, records, layout, progress)
     simulations.require_library(spec)
     writing.require_legal_names(place, schedule.job)
     _require_disk(schedule, place, found)

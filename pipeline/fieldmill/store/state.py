@@ -214,16 +214,16 @@ class State:
 
     def report(self) -> dict[str, Any]:
         """What `fieldmill status --json` prints."""
-        errors = {
-            name: each["covariance_error"] for name, each in self.attrs["certificates"].items()
-        }
+        records = self.attrs["certificates"].values()
+        increments = [each["increment_error"] for each in records if "increment_error" in each]
         return {
             "store": str(self.place),
             "status": "complete" if self.is_whole() else "incomplete",
             "size": self.layout.size,
             "done": self.realizations_done(),
             "store_bytes": self.census.size,
-            "covariance_error": max(errors.values()),
+            "covariance_error": max(each["covariance_error"] for each in records),
+            "increment_error": max(increments, default=None),
             "fields": self.attrs["certificates"],
             "fingerprint": self.attrs["fingerprint"],
         }

@@ -1,7 +1,6 @@
 """From a plan to the hypothesis that its realizations are tested against."""
 
 import math
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,16 +8,15 @@ from scipy import fft
 
 from fieldmill.building import covariances, simulations
 from fieldmill.config.spec import Spec
-from fieldmill.errors import Caution
+from fieldmill.planning import stored_recipes
 from fieldmill.planning.certificate import Certificate
 from fieldmill.verification.geometry import Geometry, Patch, Scattered
 from fieldmill.verification.hypothesis import Hypothesis, Law
 from fieldmill.verification.subject import Subject
 from fieldmill_engine.covariance.target import Entry, Multivariate, Target
 from fieldmill_engine.methods import registry
-from fieldmill_engine.methods.base import Linear, Problem, Recipe, Workspace
+from fieldmill_engine.methods.base import Linear, Problem, Recipe
 from fieldmill_engine.numerics.arrays import Array, signed_modes
-from fieldmill_engine.simulation import Simulation, increments_cautions
 
 _MOST_LAGS = 2**21
 _MOST_POINTS = 256
@@ -51,13 +49,11 @@ def hypothesis_of(subject: Subject, geometry: Geometry) -> Hypothesis:
     if subject.unknown:
         for name, found in job.fields.items():
             laws[name] = Law(None, _error(found), waves=found.waves, unknown=subject.unknown)
+    errors = {} if subject.unknown else stored_recipes.increment_errors(job.spec, job.records)
     for names, recipe in {} if subject.unknown else job.recipes.items():
         with simulations.refusals(names):
             simulation = simulations.simulation(job.spec, names).under(recipe)
-            system, increments = (
-                simulation.problem.system,
-                _increment_error(subject, simulation, recipe),
-            )
+            system, increments = simulation.problem.system, errors[names]
             for chain, target in zip(simulation.chains, system.targets, strict=True):
                 name, alone = chain.field.name, Problem(Multivariate((target,)), simulation.options)
                 found = job.fields[name]
@@ -83,16 +79,6 @@ def hypothesis_of(subject: Subject, geometry: Geometry) -> Hypothesis:
                 crosses[names[j], names[k]] = from_model(entry, geometry) / system.scale(j, k)
     ordered = {name: laws[name] for name in job.fields}
     return Hypothesis(geometry, ordered, crosses, covariances.domain_of(job.spec).complex)
-
-
-def _increment_error(subject: Subject, simulation: Simulation, recipe: Recipe) -> float | None:
-    """As recorded, or else computed if that is affordable. One above the tolerance is warned of."""
-    names, error = simulation.names, subject.job.fields[simulation.names[0]].increment_error
-    if error is None and len(names) * math.prod(recipe.lattice) <= _LARGEST_LATTICE:
-        error = simulation.search(Workspace()).certify(recipe).increment_error
-    for caution in increments_cautions(names, error or 0, simulation.options, stored=True):
-        warnings.warn(caution, Caution, stacklevel=2)
-    return error
 
 
 def _error(found: Certificate) -> float:

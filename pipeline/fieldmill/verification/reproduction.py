@@ -47,9 +47,15 @@ def of_certificate(subject: Subject, names: Group, recipe: Recipe) -> Check:
         raise Skipped(f"it cannot be computed here: {refusal}") from None
     faults = []
     for name, found in computed.items():
-        for key, least in (("variance", 0.0), ("covariance_error", 1e-4)):
+        for key, least in (
+            ("variance", 0.0),
+            ("covariance_error", 1e-4),
+            ("increment_error", 1e-3),
+        ):
             new, old = getattr(found, key), getattr(subject.job.fields[name], key)
-            if not math.isclose(new, old, rel_tol=1e-4, abs_tol=least):
+            if old is not None and not math.isclose(
+                new, old, rel_tol=max(least, 1e-4), abs_tol=least
+            ):
                 faults.append(f"{key} of {name} is {new:.6g}, and recorded as {old:.6g}")
     agree = f"covariance_error is {computed[names[0]].covariance_error:.2e}, as recorded"
     return judged("certificate", " and ".join(names), listed(faults), agree)

@@ -1,7 +1,10 @@
 """`verify` holds increments to the model, and stores keep recipes that miss them."""
 
+import json
+import shutil
 import zipfile
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -71,7 +74,7 @@ def test_a_released_store_keeps_its_recipe_and_is_warned_of(run, tmp_path):
     with pytest.warns(UserWarning, match=warning):
         run(WRAPPED, store)
     with pytest.warns(UserWarning, match=warning):
-        longer = run(WRAPPED | {"ensemble": {"size": 8, "seed": 0}}, store)
+        longer = run(WRAPPED | {"ensemble": {"size": 8, "seed": 0}}, store).load()
     np.testing.assert_array_equal(longer.f[:6], before.f)
     assert longer.attrs["certificates"] == before.attrs["certificates"]
 
@@ -81,3 +84,22 @@ def test_a_released_store_keeps_its_recipe_and_is_warned_of(run, tmp_path):
         for each in (longer, mended)
     ]
     assert across[1] > 5 * across[0]
+
+
+def test_a_catalog_keeps_such_a_version_until_it_is_deleted(client, tmp_path):
+    (tmp_path / "f.json").write_text(json.dumps(WRAPPED))
+    (catalog := tmp_path / "catalog.toml").write_text(
+        'store = "out"\n[datasets.d]\nconfig = "f.json"'
+    )
+    rebuild = partial(fieldmill.rebuild, catalog, client=client, progress=False)
+    rebuild()
+    (version,) = (tmp_path / "out").rglob("*.zarr")
+    shutil.rmtree(version)
+    with zipfile.ZipFile(ROOT / "tests/data/wrapped.zip") as archive:
+        archive.extractall(version)
+    with pytest.warns(UserWarning, match="increment_error is .* delete its version"):
+        rebuild()
+    assert fieldmill.open(tmp_path / "out/d").f.attrs["weights"] == "embedding"
+    shutil.rmtree(version)
+    rebuild()
+    assert fieldmill.open(tmp_path / "out/d").f.attrs["weights"] == "two-scale"

@@ -56,7 +56,7 @@ class Conditioning(Step):
 
     def can_place(self, target: Target) -> bool:
         """Whether the target has a covariance where the observations lie."""
-        return self.observations.data.on_nodes.all() or has_fractional_lags(target)
+        return bool(self.observations.data.on_nodes.all()) or has_fractional_lags(target)
 
     def prepared(self, problem: Problem, recipe: Recipe) -> Self:
         data = self.observations.data
