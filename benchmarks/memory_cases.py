@@ -158,6 +158,30 @@ FAMILIES = {
         "Long thin chunks": case(grid(1024), size=128, output={"chunks": {"realization": 64}}),
         "Long tasks": case(LARGE, size=48),
     },
+    "Long scales": {
+        "Two scales, 4096²": case(LARGE, PLAIN | {"length": 1e5}),
+        "Two scales, 192³, turned": case(
+            grid(192, "xyz"), TURNED | {"length": {"x": 9e3, "y": 2e3, "z": 1e3}}
+        ),
+        "Layers": case(
+            {"shape": {"x": 512, "y": 512, "z": 10}, "spacing": {"x": 1, "y": 1, "z": 0.02}},
+            PLAIN | {"length": 900},
+        ),
+        "Graded waves": case(
+            grid(160, time=64), {"model": "gneiting", "length": 900, "alpha": 0.5}
+        ),
+        "Sections": case(
+            grid(160, time=64),
+            {"model": "matern", "length": 900, "decay": 90, "velocity": {"x": 1}},
+        ),
+        "Periodic images": case(LARGE | {"periodic": True}, PLAIN | {"length": 9000}),
+        "Two scales in slabs": slabs(
+            grid(384, "xyz"),
+            PLAIN | {"length": 1e5},
+            memory="600MiB",
+            method={"weights": "two-scale"},
+        ),
+    },
     "Slabs": {
         "384³": slabs(grid(384, "xyz"), compute=USUAL),
         "448³, turned": slabs(grid(448, "xyz"), TURNED),

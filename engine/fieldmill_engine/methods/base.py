@@ -170,7 +170,7 @@ class Method(ABC):
     """Whether its sampler needs all the tables of the covariance that its certificate does."""
     lacks: ClassVar[Mapping[Feature, str]] = {
         Feature.LATTICE: 'needs a lattice, which {name} lack. Set method.weights = "auto"',
-        Feature.SLABS: "embedding or sampled weights",
+        Feature.SLABS: "embedding or sampled weights, or two-scale ones",
     }
     """What its fields do not have, with the refusal of a step or schedule that needs it."""
 

@@ -14,6 +14,8 @@ from fieldmill.planning.schedules.base import Schedule
 from fieldmill.planning.schedules.slabs import Slabs
 from fieldmill.planning.schedules.whole import WholeRealizations
 from fieldmill.wording import format_bytes
+from fieldmill_engine.features import Feature
+from fieldmill_engine.methods import registry
 from fieldmill_engine.numerics.memory_budget import Footprint
 
 
@@ -50,15 +52,21 @@ def schedule_of(
 def fitted(job: Job, limit: int) -> Schedule:
     """For workers of `limit` bytes: in slabs if it is too large for them and slabs can help."""
     whole, lattices = WholeRealizations(job), [each.lattice for each in job.recipes.values()]
-    if whole.memory_bytes <= limit or slab_limits.obstacle(job.spec, lattices, job.layout, limit):
+    if whole.memory_bytes <= limit or _obstacle(job, limit):
         return whole
     return Slabs(job, slab_limits.room(job.spec, lattices, job.layout, limit))
+
+
+def _obstacle(job: Job, limit: int) -> str | None:
+    recipes = job.recipes.values()
+    found = slab_limits.obstacle(job.spec, [each.lattice for each in recipes], job.layout, limit)
+    lacking = (registry.method_of(recipe).lacks.get(Feature.SLABS) for recipe in recipes)
+    return found or next(filter(None, lacking), None)
 
 
 def smaller(job: Job, limit: int) -> str:
     """How to mend a job that is too large for workers of `limit` bytes."""
     chunked = job.layout.object_shape[0] > 1 and "realization" in job.spec.output.chunks
-    lattices = [recipe.lattice for recipe in job.recipes.values()]
-    obstacle = slab_limits.obstacle(job.spec, lattices, job.layout, limit)
+    obstacle = _obstacle(job, limit)
     slabs = f" Slabs would need {obstacle}." if obstacle else ""
     return f"Or reduce grid.shape{' or output.chunks.realization' if chunked else ''}.{slabs}"

@@ -41,6 +41,11 @@ def tiny(monkeypatch):
             ensemble={"size": 3, "antithetic": True},
             method={"fft": "fftw"},
         ),
+        config(
+            {"model": "matern", "length": 200},
+            method={"weights": "two-scale"},
+            output={"chunks": {"realization": 1, "z": 3, "x": 16}, "dtype": "float64"},
+        ),
         config(TURNED | {"trend": {"z": 0.5, "x": 1}}, statistics={"compute": ["moments"]}),
     ],
 )
@@ -109,6 +114,16 @@ def test_damaged_scratch_is_never_read_as_numbers(tmp_path, harm):
     (tmp_path / "1").write_bytes(harm((tmp_path / "1").read_bytes()))
     with pytest.raises(fieldmill.RunError, match="changed or deleted"):
         array[slice(4, 5),]
+
+
+def test_layers_are_not_made_in_slabs(tiny):
+    grid = {"shape": {"x": 30, "y": 24, "z": 4}, "spacing": {"x": 1, "y": 1, "z": 0.02}}
+    given = config({"model": "exponential", "length": 60}, grid=grid)
+    job = job_of(given)
+    assert job.fields["f"].form == "layers"
+    limit = fieldmill.load(tiny(given)).cluster.memory
+    assert not planner.fitted(job, limit).scratch_bytes
+    assert "two-scale" in planner.smaller(job, limit)
 
 
 def test_larger_workers_do_without_slabs(tiny):

@@ -90,6 +90,8 @@ class Aliases:
         # With this, the last axis enters the last component of the scaled lag alone.
         metric = np.linalg.cholesky(self.profile.gram[::-1, ::-1])[::-1, ::-1].T / self.width
         counts = [len(lags) for lags, _ in images]
+        if not all(counts):
+            return out
         for piece in boxes(
             whole(counts), block_shape(counts, max(int(_PIECE_POINTS / (1 + self.reach[-1])), 1))
         ):
