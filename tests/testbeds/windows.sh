@@ -8,7 +8,7 @@ mkdir -p "$1" && cd "$1"
 micromamba create --quiet --yes --prefix "$PWD/python" --platform win-64 --channel conda-forge python=3.11
 "$root/.venv/bin/uv" pip install --quiet --target python/Lib/site-packages --only-binary :all: \
     --python "$root/.venv/bin/python" --python-platform windows --python-version 3.11 \
-    --constraint "$root/constraints.txt" "$root"
+    --constraint "$root/constraints.txt" --requirement "$root/pyproject.toml"
 
 # Two gaps of Wine's: pydantic needs this DLL, and Dask spins on a clock finer than Windows has.
 printf 'LIBRARY bcryptprimitives.dll\nEXPORTS\nProcessPrng=advapi32.SystemFunction036\n' >exports.def
