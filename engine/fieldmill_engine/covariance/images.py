@@ -16,7 +16,7 @@ from fieldmill_engine.numerics.arrays import Array
 NEGLIGIBLE = 1e-12
 """The correlation from which images are left out."""
 
-_DETAIL = 2.5
+_DETAIL = 2.5  # Stores do not record this split, so a change moves their values by its error.
 
 
 def shifts(grid: Grid, reach: Array, most: float) -> Array | None:

@@ -8,7 +8,7 @@ spectrum of R at the modes themselves, is the sum of all the aliases.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from scipy import special
@@ -132,12 +132,9 @@ class Aliases:
         )
 
         ndim, width = len(self.profile.metric), self.width * self.shrink
-        k, dk = bessel.panels(np.r_[np.geomspace(1e-12, 0.5, 81), np.arange(0.75, 11, 0.25)])
+        k, dk, h, kernel = _hankel(ndim)
         masses = self.profile.density([k / width]) * window.inside(k) * (k / width) ** ndim * dk / k
-        # The cusp at zero is smooth in the logarithm.
-        logs = np.linspace(math.log(1e-7), math.log(_END), 1024)
-        h = np.r_[0, np.exp(logs)]
-        low = (bessel.spherical_mean(h[:, None] * k, ndim) - 1) @ masses * bessel.sphere_area(ndim)
+        low = kernel @ masses * bessel.sphere_area(ndim)
         values = self.profile.correlation([h * width]) - low
         # The lowest wavenumbers add a constant and a parabola, and R has died out where they show.
         far = h > _CUT
@@ -145,6 +142,14 @@ class Aliases:
             np.polyval(np.polyfit(h[far] ** 2, values[far] - values[-1], 1), h**2) + values[-1]
         )
         values *= self.factor * special.erfc((h - _CUT) / _FADE) / 2
-        spline = make_interp_spline(logs, values[1:], 5)
+        spline = make_interp_spline(np.log(h[1:]), values[1:], 5)
         pieces = PPoly.from_spline(spline)  # Several times as fast.
         return lambda at: np.where(at > 0, pieces(np.log(np.clip(at, h[1], _END))), values[0])
+
+
+@cache
+def _hankel(ndim: int) -> tuple[Array, Array, Array, Array]:
+    """Nodes and weights inside the window, distances, and the kernel between them less one."""
+    k, dk = bessel.panels(np.r_[np.geomspace(1e-12, 0.5, 81), np.arange(0.75, 11, 0.25)])
+    h = np.r_[0, np.geomspace(1e-7, _END, 1024)]  # The cusp at zero is smooth in the logarithm.
+    return k, dk, h, bessel.spherical_mean(h[:, None] * k, ndim) - 1

@@ -36,7 +36,7 @@ def cheapest(
     gram, shifts = _guide(grid, profiles), np.array(reach or (0,) * grid.ndim)
     diameter = float(np.sqrt(gram.diagonal()) @ (grid.shape + shifts))
     # Where the correlation falls within the grid, errors count against the whole variance.
-    detail += 0.8 * any(p.range(0.5) < diameter * p.stretch(gram)[0] for p in profiles)
+    detail += any(p.range(0.5) < diameter * p.stretch(gram)[0] for p in profiles)
     nugget, margin = any(parts.nugget for parts in entries), float((shifts / grid.shape).max())
 
     choices = []
@@ -46,6 +46,8 @@ def cheapest(
         nodes, mixing = split.counts(grid), 0 if thin is None else _LAYER_COST * grid.shape[thin]
         waves = cost_of_waves(nodes, grid.shape)
         choices.append(Choice(split, lattice, math.prod(lattice) * (1 + mixing) + waves))
+        if waves > min(choice.cost for choice in choices):  # They only grow from here.
+            break
     return min(choices, key=lambda choice: choice.cost)
 
 
