@@ -7,18 +7,23 @@ ON_TESTBEDS := $(TESTBEDS:%=tests/integration/test_%.py)
 OLDEST ?= tests/pipeline/cli tests/pipeline/execution tests/pipeline/store \
     tests/pipeline/verification/test_verify.py tests/integration/test_s3_dialects.py \
     -k 'not stopped_before_any_write'
+SLOW := tests/test_docs.py tests/pipeline/cli tests/pipeline/execution tests/engine/methods/test_scales.py
 QUICK := --ignore tests/integration --ignore tests/compatibility
+PARALLEL := -q --numprocesses 2 --dist worksteal
 
-.PHONY: run test test-compatibility test-integration test-testbeds testbeds test-oldest test-newest lint test-install bench picture
+.PHONY: run test test-slow test-compatibility test-integration test-testbeds testbeds test-oldest test-newest lint test-install bench picture
 
 run: .venv/base
 	$(BIN)/fieldmill run configs/demo.toml
 
 test: .venv/with-test
-	$(BIN)/pytest -q --numprocesses 2 $(QUICK)
+	$(BIN)/pytest $(PARALLEL) $(QUICK) $(SLOW:%=--ignore %)
+
+test-slow: .venv/with-test
+	$(BIN)/pytest $(PARALLEL) $(SLOW)
 
 test-compatibility: .venv/with-test
-	$(BIN)/pytest -q --numprocesses 2 tests/compatibility
+	$(BIN)/pytest $(PARALLEL) tests/compatibility
 
 test-integration: .venv/with-integration .venv/dask-kubernetes .venv/azurite .venv/fake-gcs
 	$(BIN)/pytest -q tests/integration $(ON_TESTBEDS:%=--ignore %)
@@ -44,7 +49,7 @@ test-oldest: .venv/with-integration
 test-newest:
 	test -x .venv/newest/bin/pip || $(NEWEST) -m venv .venv/newest
 	.venv/newest/bin/pip install --quiet --upgrade --upgrade-strategy eager --editable '.[test]'
-	.venv/newest/bin/pytest -q --numprocesses 2 $(QUICK)
+	.venv/newest/bin/pytest $(PARALLEL) $(QUICK)
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .

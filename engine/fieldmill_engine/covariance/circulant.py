@@ -16,14 +16,7 @@ from scipy import fft
 from fieldmill_engine.covariance import folding
 from fieldmill_engine.covariance.folding import Symmetry
 from fieldmill_engine.covariance.target import Entry
-from fieldmill_engine.numerics.arrays import (
-    Array,
-    Box,
-    Shape,
-    block_shape,
-    boxes,
-    whole,
-)
+from fieldmill_engine.numerics.arrays import Array, Box, Shape, block_shape, boxes, whole
 
 Seam = Literal["blend", "sum"]
 

@@ -10,12 +10,7 @@ import numpy as np
 from scipy import fft
 
 from fieldmill_engine.domains.grid import Grid
-from fieldmill_engine.numerics.arrays import (
-    Array,
-    Box,
-    Shape,
-    half_shape,
-)
+from fieldmill_engine.numerics.arrays import Array, Box, Shape, half_shape
 from fieldmill_engine.numerics.out_of_core import Executor, Scratch, cut
 
 

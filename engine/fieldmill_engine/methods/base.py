@@ -18,13 +18,7 @@ from fieldmill_engine.covariance.two_scale.split import Split
 from fieldmill_engine.domains.base import Domain
 from fieldmill_engine.features import Feature
 from fieldmill_engine.methods import certificate
-from fieldmill_engine.numerics.arrays import (
-    Array,
-    Box,
-    Shape,
-    lattice_size,
-    signed_modes,
-)
+from fieldmill_engine.numerics.arrays import Array, Box, Shape, lattice_size, signed_modes
 from fieldmill_engine.numerics.memory_budget import Footprint
 from fieldmill_engine.numerics.out_of_core import Executor
 

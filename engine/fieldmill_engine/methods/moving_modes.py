@@ -36,14 +36,7 @@ from fieldmill_engine.methods.lattice.weights import Factor
 from fieldmill_engine.methods.long_waves import LongWaves, WithWaves
 from fieldmill_engine.methods.random_waves import RandomWaves
 from fieldmill_engine.methods.two_scale import TwoScale
-from fieldmill_engine.numerics.arrays import (
-    Array,
-    Box,
-    Shape,
-    outer,
-    signed_modes,
-    whole,
-)
+from fieldmill_engine.numerics.arrays import Array, Box, Shape, outer, signed_modes, whole
 from fieldmill_engine.numerics.memory_budget import Footprint
 
 _EMBEDDING, _TWO_SCALE = CirculantEmbedding(), TwoScale()

@@ -11,18 +11,9 @@ import numpy as np
 
 from fieldmill_engine.covariance.target import Multivariate
 from fieldmill_engine.errors import ModelError
-from fieldmill_engine.methods.base import (
-    Certified,
-    Method,
-    Outline,
-    Problem,
-    Recipe,
-    Sampler,
-)
+from fieldmill_engine.methods.base import Certified, Method, Outline, Problem, Recipe, Sampler
 from fieldmill_engine.numerics import nufft
-from fieldmill_engine.numerics.arrays import (
-    Array,
-)
+from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.numerics.memory_budget import MIB, Footprint
 
 COUNT = 4096

@@ -11,20 +11,10 @@ from fieldmill_engine.covariance.translation import Translation
 from fieldmill_engine.errors import ModelError, Refusal
 from fieldmill_engine.features import Feature
 from fieldmill_engine.methods import certificate, registry
-from fieldmill_engine.methods.base import (
-    Budget,
-    Certified,
-    Linear,
-    Method,
-    Problem,
-    Recipe,
-)
+from fieldmill_engine.methods.base import Budget, Certified, Linear, Method, Problem, Recipe
 from fieldmill_engine.methods.certificate import INCREMENT_ALLOWANCE
 from fieldmill_engine.numerics import memory_budget
-from fieldmill_engine.numerics.arrays import (
-    Shape,
-    half_shape,
-)
+from fieldmill_engine.numerics.arrays import Shape, half_shape
 
 _TIGHTENINGS = 4
 _LEAST_AIM = 1e-12

@@ -21,10 +21,7 @@ from fieldmill_engine.methods.base import (
     Recipe,
     Sampler,
 )
-from fieldmill_engine.numerics.arrays import (
-    Array,
-    fast_size,
-)
+from fieldmill_engine.numerics.arrays import Array, fast_size
 from fieldmill_engine.numerics.memory_budget import Footprint
 
 _MOST_PLACES = 1024

@@ -13,23 +13,11 @@ from fieldmill_engine.covariance import folding
 from fieldmill_engine.covariance.target import Entry, Multivariate, Target
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.features import Feature
-from fieldmill_engine.methods.base import (
-    Certified,
-    Method,
-    Outline,
-    Problem,
-    Recipe,
-)
+from fieldmill_engine.methods.base import Certified, Method, Outline, Problem, Recipe
 from fieldmill_engine.methods.lattice import memory, padding, weights
 from fieldmill_engine.methods.spectral_representation import SampledSpectrum
 from fieldmill_engine.numerics import bessel
-from fieldmill_engine.numerics.arrays import (
-    Array,
-    Shape,
-    half_shape,
-    outer,
-    whole,
-)
+from fieldmill_engine.numerics.arrays import Array, Shape, half_shape, outer, whole
 from fieldmill_engine.numerics.memory_budget import Footprint
 
 _NODES = 2**23  # In all, unless that would leave a cell with under two on each axis.

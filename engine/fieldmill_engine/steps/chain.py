@@ -12,9 +12,7 @@ from fieldmill_engine.domains.base import Window
 from fieldmill_engine.errors import Refusal
 from fieldmill_engine.features import Feature
 from fieldmill_engine.methods.base import DEFAULT_TOLERANCE
-from fieldmill_engine.numerics.arrays import (
-    Array,
-)
+from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.steps.anchor import Anchor
 from fieldmill_engine.steps.antithetic import Antithetic
 from fieldmill_engine.steps.base import Batch, Field, Step

@@ -14,10 +14,7 @@ from fieldmill_engine.covariance.laws import Law
 from fieldmill_engine.domains.base import Window
 from fieldmill_engine.errors import ModelError, Refusal
 from fieldmill_engine.features import Feature
-from fieldmill_engine.numerics.arrays import (
-    Array,
-    map_in_place,
-)
+from fieldmill_engine.numerics.arrays import Array, map_in_place
 from fieldmill_engine.numerics.memory_budget import MIB, Footprint
 from fieldmill_engine.steps.base import Batch, Refuse, Step
 

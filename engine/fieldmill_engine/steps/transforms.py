@@ -13,10 +13,7 @@ from fieldmill_engine.covariance.models.base import parameter
 from fieldmill_engine.domains.base import Window
 from fieldmill_engine.errors import Refusal
 from fieldmill_engine.features import Feature
-from fieldmill_engine.numerics.arrays import (
-    Array,
-    map_in_place,
-)
+from fieldmill_engine.numerics.arrays import Array, map_in_place
 from fieldmill_engine.steps.base import Batch, Refuse, Step
 
 TRANSFORMS: dict[str, type["Transform"]] = {}

@@ -9,9 +9,7 @@ import numpy as np
 
 from fieldmill_engine.domains.base import AXES, Domain, Window
 from fieldmill_engine.errors import Refusal
-from fieldmill_engine.numerics.arrays import (
-    Array,
-)
+from fieldmill_engine.numerics.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

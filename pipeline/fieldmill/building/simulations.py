@@ -19,10 +19,7 @@ from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
 from fieldmill.wording import format_bytes
 from fieldmill_engine.errors import ModelError, Refusal
-from fieldmill_engine.methods.base import (
-    Options,
-    Recipe,
-)
+from fieldmill_engine.methods.base import Options, Recipe
 from fieldmill_engine.numerics import memory_budget
 from fieldmill_engine.simulation import Realizer, Simulation, label
 from fieldmill_engine.steps.base import Field

@@ -10,11 +10,7 @@ from fieldmill import machine, storage
 from fieldmill.building import simulations
 from fieldmill.config import loading
 from fieldmill.config.spec import Spec
-from fieldmill.errors import (
-    RESUME,
-    ConfigError,
-    StoreError,
-)
+from fieldmill.errors import RESUME, ConfigError, StoreError
 from fieldmill.execution import cluster, preflight, session
 from fieldmill.execution.workers import ClusterWorkers
 from fieldmill.planning import planner, stored_recipes

@@ -15,9 +15,7 @@ from fieldmill_engine.covariance import folding
 from fieldmill_engine.methods.base import Workspace
 from fieldmill_engine.methods.lattice import slabs
 from fieldmill_engine.methods.lattice.memory import certificate_bytes
-from fieldmill_engine.numerics.arrays import (
-    Shape,
-)
+from fieldmill_engine.numerics.arrays import Shape
 
 Lattices = list[tuple[int, Shape]]
 """For each group of fields, their number and their lattice."""

@@ -55,7 +55,10 @@ def hypothesis_of(subject: Subject, geometry: Geometry) -> Hypothesis:
             simulation = simulations.simulation(job.spec, names).under(recipe)
             system, increments = simulation.problem.system, errors[names]
             for chain, target in zip(simulation.chains, system.targets, strict=True):
-                name, alone = chain.field.name, Problem(Multivariate((target,)), simulation.options)
+                name, alone = (
+                    chain.field.name,
+                    Problem(Multivariate((target,), reach=system.reach), simulation.options),
+                )
                 found = job.fields[name]
                 exact = None if chain.conditioning else _as_made(alone, recipe, geometry)
                 model = from_model(target, geometry) / target.variance

@@ -38,8 +38,8 @@ def test_a_transform_that_adds_divergence_is_warned_of(transform):
 def test_the_command_prints_a_warning_on_one_line():
     result = command("plan", ROOT / "configs/eddies.toml", "--set", "fields.u.transform=exp")
     assert result.returncode == 0
-    assert result.stderr.startswith("warning: fields.u.transform: exp does not keep")
-    assert result.stderr.count("\n") == 1
+    (line,) = (each for each in result.stderr.splitlines() if not each.startswith("planning"))
+    assert line.startswith("warning: fields.u.transform: exp does not keep")
 
 
 @pytest.mark.parametrize(

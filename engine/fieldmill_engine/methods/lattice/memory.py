@@ -7,15 +7,9 @@ import math
 
 from fieldmill_engine.covariance import folding
 from fieldmill_engine.domains.grid import as_grid
-from fieldmill_engine.methods.base import (
-    Outline,
-    Recipe,
-)
+from fieldmill_engine.methods.base import Outline, Recipe
 from fieldmill_engine.numerics import threads
-from fieldmill_engine.numerics.arrays import (
-    Shape,
-    half_shape,
-)
+from fieldmill_engine.numerics.arrays import Shape, half_shape
 from fieldmill_engine.numerics.memory_budget import MIB, Footprint
 
 _BLOCKS_BYTES = 4 * MIB  # For each field: the buffers of the transform's blocks.

@@ -24,10 +24,7 @@ from fieldmill_engine.methods.base import (
 )
 from fieldmill_engine.methods.lattice import memory, padding, slabs, weights
 from fieldmill_engine.methods.lattice.weights import Factor
-from fieldmill_engine.numerics.arrays import (
-    Array,
-    Shape,
-)
+from fieldmill_engine.numerics.arrays import Array, Shape
 from fieldmill_engine.numerics.memory_budget import Footprint
 from fieldmill_engine.numerics.out_of_core import Executor
 

@@ -19,20 +19,10 @@ from fieldmill_engine.covariance.folding import Function, Symmetry
 from fieldmill_engine.covariance.increments import near_lags
 from fieldmill_engine.covariance.models import Model
 from fieldmill_engine.covariance.target import Entry, Target
-from fieldmill_engine.methods.base import (
-    Certified,
-    Options,
-    Recipe,
-    Slabs,
-)
+from fieldmill_engine.methods.base import Certified, Options, Recipe, Slabs
 from fieldmill_engine.methods.certificate import Comparison, Errors
 from fieldmill_engine.methods.lattice import weights
-from fieldmill_engine.numerics.arrays import (
-    Array,
-    Box,
-    Shape,
-    half_shape,
-)
+from fieldmill_engine.numerics.arrays import Array, Box, Shape, half_shape
 from fieldmill_engine.numerics.out_of_core import Cuts, Executor, Scratch, cut
 
 BYTES_PER_MODE = 80

@@ -9,12 +9,7 @@ from fieldmill_engine.covariance import folding
 from fieldmill_engine.covariance.folding import Symmetry
 from fieldmill_engine.covariance.target import Entry, Multivariate, Pair
 from fieldmill_engine.errors import ModelError
-from fieldmill_engine.numerics.arrays import (
-    Array,
-    Shape,
-    half_shape,
-    real_planes,
-)
+from fieldmill_engine.numerics.arrays import Array, Shape, half_shape, real_planes
 
 Factor = dict[Pair, Array]
 """On the lattice of modes, or on its corner if the whole system is mirrored."""

@@ -12,15 +12,9 @@ from scipy import special
 
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.methods import registry
-from fieldmill_engine.methods.base import (
-    Linear,
-    Problem,
-    Recipe,
-)
+from fieldmill_engine.methods.base import Linear, Problem, Recipe
 from fieldmill_engine.numerics import memory_budget, threads
-from fieldmill_engine.numerics.arrays import (
-    Array,
-)
+from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.steps.conditioning.dense_kriging import SYSTEM, Data, DenseKriging
 
 _CACHED = 4

@@ -11,16 +11,10 @@ import numpy as np
 from fieldmill_engine.covariance.target import Target
 from fieldmill_engine.errors import Refusal
 from fieldmill_engine.features import EVERYTHING, Feature
-from fieldmill_engine.methods.base import (
-    Certified,
-    Problem,
-    Recipe,
-)
+from fieldmill_engine.methods.base import Certified, Problem, Recipe
 from fieldmill_engine.methods.search import round_up
 from fieldmill_engine.numerics import streams
-from fieldmill_engine.numerics.arrays import (
-    Array,
-)
+from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.numerics.memory_budget import MIB, Footprint
 from fieldmill_engine.steps.base import Batch, Step, Tighten
 from fieldmill_engine.steps.conditioning import observations, solution

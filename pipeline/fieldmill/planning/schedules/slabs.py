@@ -20,13 +20,7 @@ from fieldmill.planning.schedules.base import OpenArrays, Schedule, Workers
 from fieldmill.planning.slab_limits import MOMENTS
 from fieldmill.wording import format_bytes
 from fieldmill_engine.estimators import slab_spectrum
-from fieldmill_engine.numerics.arrays import (
-    Array,
-    Box,
-    boxes,
-    shape_of,
-    whole,
-)
+from fieldmill_engine.numerics.arrays import Array, Box, boxes, shape_of, whole
 from fieldmill_engine.numerics.out_of_core import Executor
 from fieldmill_engine.simulation import Simulation
 
