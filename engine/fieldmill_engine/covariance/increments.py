@@ -55,14 +55,13 @@ class Differences:
 
     def error(self, gap: "Differences", wanted: Array, gaps: Array) -> float:
         """The largest relative one, from the covariance at some lags and its `gaps` there."""
-        changes, squares = 2 * (gap.variance - gaps.real), 2 * (self.variance - wanted.real)
-        errors = (
-            self._relative(changes, squares, self.floor),
-            self._relative(gap.second, self.second),
-        )
-        return float(np.max(errors))
+        first = self._relative(gaps.real - gap.variance, self.variance - wanted.real, self.floor)
+        return float(np.max([first, self._relative(gap.second / 2, self.second / 2)]))
 
     def _relative(self, gaps: Array, wanted: Array, floor: float = 0.0) -> float:
+        """From halves of mean squares, which it overwrites: it runs over every lag."""
         least = ROUNDING * self.variance
-        errors = (np.abs(gaps) - least) / np.maximum(wanted, max(floor, least, 1e-300))
-        return float(np.max(errors, initial=0))
+        np.abs(gaps, out=gaps)
+        gaps -= least / 2
+        gaps /= np.maximum(wanted, max(floor, least, 1e-300) / 2, out=wanted)
+        return float(np.max(gaps, initial=0))
