@@ -2,9 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
+
+import numpy as np
 
 from fieldmill_engine.numerics.arrays import Array, Shape
 
@@ -58,6 +60,20 @@ class Domain(ABC):
     @abstractmethod
     def coordinates(self, window: Window = ()) -> dict[str, Array]:
         """For each axis, shaped to broadcast over the window."""
+
+    def places(self, nodes: Array) -> Array:
+        """The coordinates of some values, by their flat indices: a row for each axis."""
+        rows = self.coordinates().values()
+        index = np.unravel_index(nodes, self.shape)
+        return np.array([np.broadcast_to(row, self.shape)[index] for row in rows])
+
+    def lags(self, first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
+        """From the `second` places to the `first`, as a model's `covariance_at` takes them."""
+        return [(a - b) / step for a, b, step in zip(first, second, self.spacing, strict=True)]
+
+    def embedded(self, places: Array) -> Array:
+        """Cartesian coordinates, a row each, in which near places can be looked for."""
+        return places
 
     def resample(self, values: Array, places: Mapping[str, Array]) -> Array:
         """Interpolate linearly. `places` are `coordinates`, as fractional indices into `values`."""

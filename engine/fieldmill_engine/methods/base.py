@@ -149,6 +149,18 @@ class Sampler(Protocol):
         """For each field, realizations `start` to `stop` − 1 stacked in a new contiguous array."""
 
 
+class LinearMap(Protocol):
+    """A, from standard normal numbers to Gaussian fields, in float64. AAᵀ is what was certified."""
+
+    @property
+    def inputs(self) -> int: ...
+
+    def forward(self, noise: Array) -> Array:
+        """From `inputs` numbers to an array of the fields, one after another."""
+
+    def transpose(self, values: Array) -> Array: ...
+
+
 class Method(ABC):
     """A way to make Gaussian fields. It has no state, and `METHODS` lists one of each."""
 
@@ -224,6 +236,9 @@ class Linear(Method):
         problem.workspace.trying(recipe.lattice)
         system, made = self.restated(problem, recipe), self.covariances(problem, recipe)
         return Certified(recipe, *certificate.errors(system, made))
+
+    def linear_map(self, problem: Problem, recipe: Recipe) -> LinearMap:
+        raise NotImplementedError
 
     def convolution(self, problem: Problem, recipe: Recipe) -> tuple[Shape, Array]:
         """A lattice, and weights on it, that have one real field's covariance at the grid's lags.
