@@ -1,21 +1,27 @@
 """The examples in the README and the manual work as they are written."""
 
-import re
 import shutil
-import subprocess
-import sys
 import tomllib
 
 import pytest
 
 import fieldmill
+import page_examples
+from fieldmill.cli import examples
+from page_examples import GALLERY, MOST_FIGURE_BYTES, WHOLE_JOBS, blocks
 from support import ROOT, config
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *(p for p in sorted(ROOT.glob("docs/*.md")) if p not in WHOLE_JOBS)]
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+def each(pages):
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.stem)
+
+
+def run(page, folder):
+    if absent := page_examples.missing(page):
+        pytest.skip(f"{page.name} needs {', '.join(absent)}")
+    return page_examples.run(page, folder)
 
 
 @pytest.fixture(scope="module")
@@ -27,18 +33,35 @@ def clone(tmp_path_factory, client):
     return folder
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+@each([page for page in PAGES if blocks(page, "python")])
 def test_the_python_examples_run(page, clone, tmp_path):
     shutil.copytree(clone, tmp_path, dirs_exist_ok=True)
     if page.stem == "README":
         shutil.rmtree(tmp_path / "head.zarr")
-    script = "\n".join(["import fieldmill", *blocks(page, "python")])
-    (tmp_path / "examples.py").write_text(script, "utf-8")
-    result = subprocess.run([sys.executable, "examples.py"], cwd=tmp_path, capture_output=True)
-    assert result.returncode == 0, result.stderr.decode()
+    run(page, tmp_path)
 
 
-CONFIGS = [b for page in PAGES for b in blocks(page, "toml") if not b.startswith("# catalog.toml")]
+@each(WHOLE_JOBS)
+def test_a_whole_job_runs_from_its_example_to_its_figure(page, tmp_path):
+    run(page, tmp_path)
+    assert (tmp_path / f"{page.stem}.png").is_file()
+
+
+@each(GALLERY)
+def test_a_gallery_page_shows_its_figure_and_quotes_its_config(page):
+    assert f"]({page.stem}.png)" in page.read_text("utf-8")
+    assert page.with_suffix(".png").stat().st_size < MOST_FIGURE_BYTES
+    if example := examples.available().get(page.stem):
+        for _, block in blocks(page, "toml")[:1]:
+            assert set(block.split("\n")) <= set(example.path.read_text("utf-8").split("\n"))
+
+
+CONFIGS = [
+    block
+    for page in PAGES
+    for _, block in blocks(page, "toml")
+    if not block.startswith("# catalog.toml")
+]
 
 
 @pytest.mark.parametrize("block", CONFIGS, ids=lambda block: block.split("\n")[0])

@@ -9,7 +9,7 @@ from fieldmill.cli.options import app
 from fieldmill.errors import FieldmillError, RunError, reason
 
 # In the order of `--help`.
-for _commands in ("build", "check", "analyse", "apply", "export", "catalog"):
+for _commands in ("start", "build", "check", "analyse", "apply", "export", "catalog"):
     import_module(f"fieldmill.cli.{_commands}")
 
 

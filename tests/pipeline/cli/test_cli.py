@@ -99,7 +99,15 @@ def test_models_lists_every_formula_and_parameter():
         assert all(key in section for key in model.parameters())
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.stem)
+# test_docs.py runs the others whole.
+WITHOUT_A_PAGE = [
+    path
+    for path in sorted(ROOT.glob("configs/*.toml"))
+    if not (ROOT / f"docs/gallery/{path.stem}.md").exists()
+]
+
+
+@pytest.mark.parametrize("path", WITHOUT_A_PAGE, ids=lambda path: path.stem)
 def test_each_example_runs_at_reduced_size(run, tmp_path, path):
     if any(f.observations or f.trend or f.transform for f in fieldmill.load(path).fields.values()):
         pytest.skip("test_values.py runs and verifies this one whole")
