@@ -6,7 +6,7 @@ gives a band that allows for any correlation within the field.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import fft, sparse, special
@@ -31,6 +31,8 @@ class Curve:
     target: Array | None = None
     certified: Array | None = None
     """What the synthesis delivers, where that is known exactly."""
+    logarithmic: bool = field(default=False, kw_only=True)
+    """Of a histogram: its bins are even in log x, and its density is per decade."""
 
 
 class Average:
@@ -142,6 +144,13 @@ class AxisSpectrum:
         return Curve(self._x, *self._average.result(), *known)
 
 
+def needs_log_scale(values: Array) -> bool:
+    """Whether they are positive, with a tail so long that a linear scale shows little else."""
+    low, median, high = np.quantile(values, [0.002, 0.5, 0.998]).astype(float)
+    positive = values.min() >= 0 and (values == 0).mean() < 0.1
+    return bool(positive and low < median and high - median > 5 * (median - low))
+
+
 def histogram(rows: Array, expected: Array | None) -> tuple[Curve, bool]:
     """Of a row of values for each realization, beside that of values as they should be.
 
@@ -149,20 +158,24 @@ def histogram(rows: Array, expected: Array | None) -> tuple[Curve, bool]:
     """
     pooled = (rows if expected is None else expected).ravel()
     x = np.unique(np.r_[rows.ravel(), pooled].astype(rows.dtype)).astype(float)
+    logarithmic = False
     if discrete := len(x) <= _BINS and len(pooled) > 64 * len(x):
         edges, widths = np.r_[-np.inf, (x[1:] + x[:-1]) / 2, np.inf], np.ones(len(x))
     else:
         both = [np.quantile(each, [1e-3, 1 - 1e-3]).astype(float) for each in (rows, pooled)]
         bins = min(max(round(2 * rows.size ** (1 / 3)), 5), _BINS)
-        edges = np.histogram_bin_edges(np.ravel(both), bins)
+        logarithmic = needs_log_scale(pooled) and bool(np.min(both) > 0)
+        edges = np.histogram_bin_edges(np.ravel(np.log10(both) if logarithmic else both), bins)
         x, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        x, edges = (10**x, 10**edges) if logarithmic else (x, edges)
 
     def shares(values: Array) -> Array:
         return np.asarray(np.histogram(values, edges)[0] / (values.size * widths))
 
     average = Average()
     average.update(np.array([shares(row) for row in rows]))
-    return Curve(x, *average.result(), None if expected is None else shares(expected)), discrete
+    target = None if expected is None else shares(expected)
+    return Curve(x, *average.result(), target, logarithmic=logarithmic), discrete
 
 
 def _averaging(classes: Array) -> sparse.csr_array:

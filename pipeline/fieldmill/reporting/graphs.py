@@ -12,9 +12,12 @@ from fieldmill.reporting.canvas import (
     SECOND,
     TARGET,
     Plot,
+    colour_bar,
     edges,
     label,
+    log_ticks,
     panels,
+    plain_ticks,
     proportion,
 )
 from fieldmill.reporting.curves import CONFIDENCE, Curve
@@ -40,6 +43,9 @@ def histogram(curve: Curve, discrete: bool, name: str, units: str | None) -> Plo
         _compare(axes, curve, curve.x, slice(None))
         axes.set_ylabel(label("probability density", units and f"per {units}"))
         axes.set_ylim(bottom=0)
+        if curve.logarithmic:
+            axes.set(xscale="log", ylabel="probability per decade")
+            log_ticks(axes.xaxis)
     axes.set_xlabel(label(name, units))
     axes.legend(frameon=False)
     return figure
@@ -54,11 +60,14 @@ def spectra(spec: Spec, curves: Mapping[str, Curve], squared: str | None) -> Plo
         axes.set_ylabel(label("spectral density", squared and step and f"{squared} {step}"))
         if (positive := curve.estimate[curve.estimate > 0]).size:
             axes.set_yscale("log")
+            if len(positive) > 2 and positive[-1] < 1e-6 * positive[-2]:  # An empty Nyquist mode.
+                positive = positive[:-1]
             top = max(curve.estimate.max(), 0 if curve.target is None else curve.target.max())
             axes.set_ylim(max(positive.min() / 3, top * 1e-16), 3 * top)
+            log_ticks(axes.yaxis)
         if curve.x.min() > 0:
             axes.set_xscale("log")
-            axes.tick_params(which="minor", labelbottom=bool(curve.x[-1] < 4 * curve.x[0]))
+            log_ticks(axes.xaxis)
     all_axes[0].legend(frameon=False)
     return figure
 
@@ -132,9 +141,10 @@ def _plane(spec: Spec, axes: Axes, names: tuple[str, str], curve: Curve, scale: 
     drawn = axes.imshow(
         values, "RdBu_r", vmin=-top, vmax=top, origin="lower", extent=extent, aspect="auto"
     )
-    if proportion(spec.grid, dict(zip(names, lags, strict=True))):
+    if tallness := proportion(spec.grid, dict(zip(names, lags, strict=True))):
         axes.set_aspect("equal")
-    axes.figure.colorbar(drawn, axes.inset_axes((1.03, 0, 0.04, 1)), label=scale)
+    colour_bar(axes, drawn, scale)
+    plain_ticks(axes, most=2 if (tallness or 0) > 1.3 else 4)
     if curve.target is not None and curve.target.real.any():
         target = curve.target[*index].real
         levels = np.abs(target).max() * np.array([-0.7, -0.4, -0.1, 0.1, 0.4, 0.7])

@@ -1,92 +1,26 @@
-"""Figures of values over the grid: realizations, and maps of the mean and variance."""
+"""Figures of values over the domain: realizations, and maps of their statistics."""
 
-import itertools
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
 
-from fieldmill.building import covariances
-from fieldmill.config.spec import GridSpec, Spec
+from fieldmill.config.spec import Spec
 from fieldmill.estimation import labels
-from fieldmill.reporting.canvas import ESTIMATE, Plot, edges, label, panels, proportion
+from fieldmill.reporting import curves
+from fieldmill.reporting.canvas import Plot, colour_bar, label, panels
+from fieldmill.reporting.views import MOST_ON_LINE, View, views
 from fieldmill_engine.numerics.arrays import Array
 
-_MOST_ON_PLANE = 512
-_MOST_ON_LINE = 4096
+MOST_LEVELS = 6
 _MOST_VALUES = 2**23
 _MOST_REALIZATIONS = 256
 
-
-@dataclass(frozen=True)
-class View:
-    """A line or plane through the middle of the grid, or some of the scattered points."""
-
-    grid: GridSpec
-    index: tuple[slice | int, ...]
-    positions: Mapping[str, Array]
-    """Along each axis that is drawn, the last of which is the arrays' last."""
-    place: str = ""
-    regular: bool = True
-
-    def height(self, width: float) -> float:
-        """Of a panel, in inches, whose image is so wide."""
-        return 1.0 + width * min(proportion(self.grid, self.positions) or 0.75, 1.1)
-
-    def draw(self, axes: Axes, values: Array, title: str, scale: str, **colours: Any) -> None:
-        names, units = list(self.positions), self.grid.units
-        axes.set_title(", ".join(filter(None, (title, self.place))), fontsize="medium")
-        if len(names) == 1:
-            x = self.positions[names[0]]
-            style = "-" if self.regular and len(x) > 1 else "."
-            axes.plot(x, values, style, color=ESTIMATE, linewidth=0.9)
-            axes.set(xlabel=label(names[0], units.get(names[0])), ylabel=scale)
-            return
-        if names[0] == "time":
-            names, values = names[::-1], values.T
-        y, x = (self.positions[name] for name in names)
-        drawn: Any
-        if not self.regular:
-            size = np.clip(2e4 / len(x), 5, 70)
-            drawn = axes.scatter(x, y, size, values, linewidths=0, rasterized=True, **colours)
-        else:
-            extent = (*edges(x), *edges(y))
-            drawn = axes.imshow(values, origin="lower", extent=extent, aspect="auto", **colours)
-        if proportion(self.grid, self.positions):
-            axes.set_aspect("equal")
-        axes.set(xlabel=label(names[1], units.get(names[1])))
-        axes.set(ylabel=label(names[0], units.get(names[0])))
-        axes.figure.colorbar(drawn, axes.inset_axes((1.03, 0, 0.04, 1)), label=scale)
-
-
-def views(spec: Spec) -> list[View]:
-    grid, domain = spec.grid, covariances.domain_of(spec)
-    if not domain.regular:
-        index = (slice(None, None, -(-domain.size // _MOST_ON_LINE)),)
-        rows = [*domain.coordinates(index).items()]
-        return [View(grid, index, dict(rows[-2:]), "from above" * (len(rows) > 2), False)]
-    long = [axis for axis, n in grid.shape.items() if n > 1] or [*grid.shape][-1:]
-    planes = [*itertools.combinations(long, min(len(long), 2))][::-1]
-    return [_view(grid, shown) for shown in sorted(planes, key=lambda each: "time" in each)[:4]]
-
-
-def _view(grid: GridSpec, shown: tuple[str, ...]) -> View:
-    most = _MOST_ON_PLANE if len(shown) > 1 else _MOST_ON_LINE
-    index: list[slice | int] = []
-    positions, places = {}, []
-    for axis, n in grid.shape.items():
-        if axis in shown:
-            step = -(-n // most)
-            index.append(slice(None, None, step))
-            positions[axis] = grid.origin[axis] + grid.spacing[axis] * np.arange(0, n, step)
-        else:
-            index.append(n // 2)
-            at = grid.origin[axis] + grid.spacing[axis] * (n // 2)
-            places += [f"{axis} = {at:.8g} {grid.units.get(axis, '')}".strip()] * (n > 1)
-    return View(grid, tuple(index), positions, label(", ".join(places)))
+Panel = tuple[View, Array, str]
+"""Where, what, and its title."""
 
 
 def realizations(spec: Spec, name: str, array: Any) -> Plot:
@@ -97,13 +31,12 @@ def realizations(spec: Spec, name: str, array: Any) -> Plot:
         shown = [(number, found[0]) for number in range(min(spec.ensemble.size, 3))]
     values = [np.asarray(array[number, *view.index]) for number, view in shown]
     scale = label(f"{_part(values[0])}{name}", spec.fields[name].units)
-    colours = _range(np.concatenate([each.real.ravel() for each in values]))
-    flat = len(found[0].positions) == 1
-    height = 1.9 if flat else max(v.height(2.3 if len(shown) == 3 else 3.6) for v in found)
-    figure, axes = panels(len(shown), 1 if flat else 3, height)
-    for panel, (number, view), each in zip(axes, shown, values, strict=True):
-        view.draw(panel, each.real, f"realization {number}", scale, **colours)
-    return figure
+    if len(found) == 1 and found[0].is_records and not spec.fields[name].steps:
+        figure, (axes,) = panels(1, height=4.2)
+        found[0].draw_traces(axes, values[0].real, "realization 0", scale)
+        return figure
+    each = [(view, v.real, f"realization {n}") for (n, view), v in zip(shown, values, strict=True)]
+    return side_by_side(spec, name, each, scale)
 
 
 def moments(spec: Spec, name: str, stored: list[Any], array: Any) -> tuple[Plot, int]:
@@ -112,24 +45,87 @@ def moments(spec: Spec, name: str, stored: list[Any], array: Any) -> tuple[Plot,
     if stored:
         mean, variance = (each[view.index] for each in stored)
     else:
-        points = math.prod(map(len, view.positions.values())) if view.regular else _MOST_ON_LINE
+        points = math.prod(map(len, view.positions.values())) if view.regular else MOST_ON_LINE
         count = min(count, _MOST_VALUES // points, _MOST_REALIZATIONS)
         values = np.asarray(array[:count, *view.index])
         values = values.astype(np.result_type(values, float))
         mean, variance = values.mean(axis=0), values.var(axis=0, ddof=1)
-    figure, axes = panels(2, height=view.height(3.6))
-    scale = label(f"mean of {_part(mean)}{name}", units)
-    view.draw(axes[0], mean.real, "mean", scale, **_range(mean.real))
-    scale = label(f"variance of {name}", labels.product_units(units, units))
-    view.draw(axes[1], variance, "variance", scale, cmap="magma", **_range(variance))
+    figure, axes = panels(2, 1, 1.9) if view.is_strip else panels(2, height=view.height(3.6))
+    squared = labels.product_units(units, units)
+    is_skewed = bool(spec.fields[name].marginal or spec.fields[name].steps)
+    for panel, values, title, scale, cmap in (
+        (axes[0], mean.real, "mean", label(f"{_part(mean)}{name}", units), "viridis"),
+        (axes[1], variance, "variance", label("variance", squared), "magma"),
+    ):
+        low, high = np.quantile(values, [0.02, 0.98])
+        colours = {"cmap": cmap, "norm": _norm(values, is_skewed and high > 10 * low > 0)}
+        _draw(spec, name, [panel], [(view, values, title)], scale, title == "mean", colours)
     return figure, count
+
+
+def quantiles(spec: Spec, name: str, stored: Any, levels: Array) -> Plot:
+    shown = _at_levels(spec, stored, [f"{100 * level:.6g}% quantile" for level in levels])
+    return side_by_side(spec, name, shown, label(name, spec.fields[name].units))
+
+
+def exceedance(spec: Spec, name: str, stored: Any, thresholds: Array) -> Plot:
+    units = spec.fields[name].units
+    shown = _at_levels(spec, stored, [label(f"above {each:.7g}", units) for each in thresholds])
+    return side_by_side(spec, name, shown, "probability", cmap="cividis", norm=Normalize(0, 1))
+
+
+def side_by_side(spec: Spec, name: str, shown: Sequence[Panel], scale: str, **colours: Any) -> Plot:
+    """Panels on one scale, with the field's observations.
+
+    Without `colours` the values are the field's own, and their range sets the scale.
+    """
+    view, own = shown[0][0], not colours
+    width = {1: 5.0, 2: 4.3, 4: 4.3}.get(len(shown), 2.8)
+    height = 1.9 if view.is_strip else max(each.height(width) for each, _, _ in shown)
+    figure, axes = panels(len(shown), 1 if view.is_strip else 3, height)
+    values = np.concatenate([each.ravel() for _, each, _ in shown])
+    norm = _norm(values, curves.needs_log_scale(values))
+    _draw(spec, name, axes, shown, scale, own, colours or {"norm": norm})
+    return figure
+
+
+def _draw(
+    spec: Spec,
+    name: str,
+    axes: Sequence[Axes],
+    shown: Sequence[Panel],
+    scale: str,
+    own_values: bool,
+    colours: dict[str, Any],
+) -> None:
+    for panel, (view, values, title) in zip(axes, shown, strict=True):
+        drawn = view.draw(panel, values, title, scale, **colours)
+        if data := spec.fields[name].observations:
+            view.mark(panel, data.file.arrays, own_values)
+    first = shown[0][0]
+    if drawn is not None:
+        beside, width = (axes[0], 0.015) if first.is_strip else (axes[-1], 0.04)
+        colour_bar(beside, drawn, scale, width)
+    if len(axes) < 4 and not first.is_strip and all(view is first for view, _, _ in shown):
+        for panel in axes[1:]:  # One row, whose panels share their y axis.
+            panel.yaxis.label.set_visible(False)
+            panel.tick_params(labelleft=False)
+
+
+def _at_levels(spec: Spec, stored: Any, titles: Sequence[str]) -> list[Panel]:
+    view, count = views(spec)[0], len(titles)
+    rows = np.linspace(0, count - 1, min(count, MOST_LEVELS)).round().astype(int).tolist()
+    return [(view, stored[row, *view.index], titles[row]) for row in rows]
 
 
 def _part(values: Array) -> str:
     return "Re " if values.dtype.kind == "c" else ""
 
 
-def _range(values: Array) -> dict[str, float]:
+def _norm(values: Array, logarithmic: bool) -> Normalize:
     """Without the rare extremes, which would leave all else one colour."""
+    if logarithmic:
+        low, high = np.quantile(values[values > 0], [0.002, 0.998])
+        return LogNorm(low, high, clip=True)
     low, high = np.quantile(values, [0.002, 0.998])
-    return {"vmin": float(low), "vmax": float(high)} if low < high else {}
+    return Normalize(low, high) if low < high else Normalize()

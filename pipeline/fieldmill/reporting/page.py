@@ -45,7 +45,7 @@ def report(
     except StoreError as error:
         exhibits, absence = [], f"There are no figures: {error}"
     if not (absence or found.stored_fields):
-        absence = "The store holds no realizations, so only its maps of moments can be shown."
+        absence = "The store holds no realizations, so only its maps of statistics can be shown."
     page = "\n".join(_page(found, judged, exhibits, absence))
     try:
         destination.write(page.encode(errors="backslashreplace"))

@@ -17,6 +17,7 @@ from fieldmill.estimation import labels
 from fieldmill.reporting import estimates, graphs, maps
 from fieldmill.reporting.canvas import Plot
 from fieldmill.reporting.estimates import Estimates
+from fieldmill.reporting.views import views
 from fieldmill.storage.arrays import StoredArray
 from fieldmill.store.state import State
 from fieldmill.verification import integrity, subject
@@ -76,17 +77,19 @@ def _exhibits(found: State, claimed: Subject) -> Iterator[Exhibit]:
     arrays = {name: _Intact(found.stored(name)) for name in found.stored_fields}
     gathered = estimates.gather(claimed, arrays) if arrays else None
     for name in spec.fields:
+        marks = _marks(spec, name)
         if name in arrays:
-            sliced = len(maps.views(spec)) > 1
+            sliced = len(views(spec)) > 1
             caption = "Slices through the middle of the grid." if sliced else "Single realizations."
             figure = maps.realizations(spec, name, arrays[name])
-            yield Exhibit((name,), "realizations", figure, caption)
+            yield Exhibit((name,), "realizations", figure, caption + marks)
         paths = integrity.moment_paths(found, name)
         stored = [_Intact(found.stored(path)) for path in paths]
         if (stored or name in arrays) and spec.ensemble.size > 1:
             figure, count = maps.moments(spec, name, stored, arrays.get(name))
             caption = f"Mean and variance at each point, over {counted(count, 'realization')}."
-            yield Exhibit((name,), "moments", figure, caption)
+            yield Exhibit((name,), "moments", figure, caption + marks)
+        yield from _levels(found, spec, name)
         if gathered:
             yield from _compared(claimed, gathered, name)
     for a, b in gathered.covariances if gathered else ():
@@ -97,6 +100,29 @@ def _exhibits(found: State, claimed: Subject) -> Iterator[Exhibit]:
             first, second = (_shown(claimed, gathered, name) for name in (a, b))
             caption = f"The covariance of {first}, at a place plus the lag, with {second}."
             yield Exhibit((a, b), "covariance", figure, f"{caption} {_basis(spec, gathered)}")
+
+
+def _levels(found: State, spec: Spec, name: str) -> Iterator[Exhibit]:
+    """The maps that `[statistics]` asked for, one for each of its levels."""
+    for kind, array, axis, draw, what in (
+        ("quantiles", "quantile", "level", maps.quantiles, "Quantiles"),
+        ("exceedance", "exceedance", "threshold", maps.exceedance, "The share above a threshold"),
+    ):
+        if (path := f"stats/{name}_{array}") in found.arrays:
+            levels = _Intact(found.stored(f"stats/{axis}"))[:]
+            caption = f"{what} at each point, over {counted(spec.ensemble.size, 'realization')}."
+            if len(levels) > maps.MOST_LEVELS:
+                caption += f" These are {maps.MOST_LEVELS} of the {len(levels)} in the store."
+            figure = draw(spec, name, _Intact(found.stored(path)), levels)
+            yield Exhibit((name,), kind, figure, caption + _marks(spec, name))
+
+
+def _marks(spec: Spec, name: str) -> str:
+    if not spec.fields[name].observations:
+        return ""
+    return " Dots mark observations" + (
+        ", and rings those off the slice." if views(spec)[0].cut else "."
+    )
 
 
 def _compared(claimed: Subject, gathered: Estimates, name: str) -> Iterator[Exhibit]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.colors import LogNorm
 from scipy import signal, stats
 from typer.testing import CliRunner
 
@@ -108,6 +109,49 @@ def test_other_values_have_their_own_targets(run, tmp_path):
     )
     assert [each[0, 1] for each in shares.get_segments()] == pytest.approx([0.25, 0.75], abs=1e-5)
     assert "model" not in lines(figures["rock/covariance"].axes[0])
+
+
+@pytest.fixture(scope="module")
+def aquifer(tmp_path_factory, client):
+    wells = {"x": [500_040, 500_300], "y": [4_181_520, 4_181_600], "value": [3.0, 0.2]}
+    field = {"model": "exponential", "length": 60, "variance": 3, "transform": "exp"}
+    grid = {"shape": {"x": 20, "y": 10}, "spacing": 20, "origin": {"x": 5e5, "y": 4_181_500}}
+    spec = config(field | {"observations": {"file": wells}, "units": "m d-1"}, size=30, grid=grid)
+    spec["statistics"] = {"quantiles": [0.1, 0.9], "thresholds": [2.0]}
+    path = tmp_path_factory.mktemp("aquifer")
+    values = fieldmill.run(spec, path, client=client, progress=False)["f"].values
+    return fieldmill.figures(path), values, wells
+
+
+def test_lognormal_values_use_the_whole_colour_scale_and_gaussian_ones_stay_linear(
+    aquifer, figures
+):
+    drawn, values, _ = aquifer
+    image = drawn["f/realizations"].axes[0].images[0]
+    assert 0.3 < np.median(np.asarray(image.norm(values[:3].ravel()))) < 0.7
+    assert not isinstance(figures["f/realizations"].axes[0].images[0].norm, LogNorm)
+    x, density = lines(drawn["f/histogram"].axes[0])["ensemble"]
+    assert np.trapezoid(density, np.log10(x)) == pytest.approx(1, abs=0.01)
+    assert drawn["f/histogram"].axes[0].get_xlabel() == "f (m d⁻¹)"
+
+
+def test_the_quantiles_and_exceedance_that_were_asked_for_are_drawn(aquifer):
+    drawn, values, _ = aquifer
+    for axes, level in zip(drawn["f/quantiles"].axes, (0.1, 0.9), strict=True):
+        assert axes.get_title() == f"{level:.0%} quantile"
+        np.testing.assert_allclose(axes.images[0].get_array(), np.quantile(values, level, 0), 1e-5)
+    shares = drawn["f/exceedance"].axes[0].images[0].get_array()
+    np.testing.assert_allclose(shares, (values > 2).mean(axis=0))
+
+
+@pytest.mark.parametrize("kind", ["realizations", "moments", "quantiles", "exceedance"])
+def test_maps_mark_the_wells_and_print_northings_in_full(aquifer, kind):
+    drawn, _, wells = aquifer
+    axes = drawn[f"f/{kind}"].axes[0]
+    np.testing.assert_array_equal(lines(axes)["observations"], [wells["x"], wells["y"]])
+    axes.figure.draw_without_rendering()
+    assert "4181600" in [text.get_text() for text in axes.get_yticklabels()]
+    assert axes.yaxis.get_offset_text().get_text() == ""
 
 
 ODD = {

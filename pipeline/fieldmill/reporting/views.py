@@ -1,0 +1,160 @@
+"""Lines and planes through a domain, and how values are drawn on them."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+
+from fieldmill.building import covariances
+from fieldmill.config.spec import GridSpec, Spec
+from fieldmill.reporting.canvas import ESTIMATE, SECOND, edges, label, plain_ticks, proportion
+from fieldmill_engine.numerics.arrays import Array
+
+MOST_ON_LINE = 4096
+_MOST_ON_PLANE = 512
+_MOST_TRACES = 7
+_MOST_MARKS = 1000
+_MOST_PROJECTED = 200
+
+
+@dataclass(frozen=True)
+class View:
+    """A line or plane through the middle of the grid, or some of the scattered points."""
+
+    grid: GridSpec
+    index: tuple[slice | int, ...]
+    positions: Mapping[str, Array]
+    """Along each axis that is drawn, the last of which is the arrays' last."""
+    place: str = ""
+    regular: bool = True
+    cut: Mapping[str, float] = field(default_factory=dict)
+    """Where it lies on the other axes."""
+
+    @property
+    def is_line(self) -> bool:
+        return len(self.positions) == 1
+
+    @property
+    def is_records(self) -> bool:
+        """Whether it is a few long records in time, which read better as traces."""
+        sizes = [len(each) for each in self.positions.values()]
+        return len(sizes) == 2 and "time" in self.positions and 16 * sizes[1] <= min(sizes[0], 512)
+
+    @property
+    def is_strip(self) -> bool:
+        """Whether it needs the whole width of a figure."""
+        if self.is_line or "time" in self.positions:
+            return self.is_line or self.is_records
+        height, width = map(np.ptp, self.positions.values())
+        return bool(self.regular and width >= 5 * height)
+
+    def height(self, width: float) -> float:
+        """Of a panel, in inches, whose image is so wide."""
+        return 1.0 + width * min(proportion(self.grid, self.positions) or 0.7, 1.1)
+
+    def draw(self, axes: Axes, values: Array, title: str, scale: str, **colours: Any) -> Any:
+        """Returns what a colour bar is to describe. A line has none, and `scale` on its y axis."""
+        names = list(self.positions)
+        self._title(axes, title)
+        if self.is_line:
+            x = self.positions[names[0]]
+            style = "-" if self.regular and len(x) > 1 else "."
+            axes.plot(x, values, style, color=ESTIMATE, linewidth=0.9)
+            axes.set(xlabel=self._label(names[0]), ylabel=scale)
+            axes.margins(x=0.01)
+            if isinstance(colours.get("norm"), LogNorm):
+                axes.set_yscale("log")
+            plain_ticks(axes, "x", 9)
+            return None
+        if names[0] == "time":
+            names, values = names[::-1], values.T
+        y, x = (self.positions[name] for name in names)
+        drawn: Any
+        if not self.regular:
+            size, rim = np.clip(2e4 / len(x), 5, 70), 0.4 * (len(x) < 500)
+            drawn = axes.scatter(
+                x, y, size, values, edgecolors="0.2", linewidths=rim, rasterized=True, **colours
+            )
+        else:
+            extent = (*edges(x), *edges(y))
+            drawn = axes.imshow(values, origin="lower", extent=extent, aspect="auto", **colours)
+        if proportion(self.grid, self.positions):
+            axes.set_aspect("equal")
+        axes.set(xlabel=self._label(names[1]), ylabel=self._label(names[0]))
+        plain_ticks(axes)
+        return drawn
+
+    def draw_traces(self, axes: Axes, values: Array, title: str, scale: str) -> None:
+        (_, times), (across, places) = self.positions.items()
+        shown = range(0, len(places), -(-len(places) // _MOST_TRACES))
+        gap = float(f"{1.5 * np.abs(values - values.mean()).max():.1g}") or 1.0
+        for row, station in enumerate(shown):
+            trace = (values[:, station] - values.mean()) / gap
+            axes.plot(times, row + trace, color=ESTIMATE, linewidth=0.6)
+        axes.set_yticks(range(len(shown)), [f"{places[each]:.9g}" for each in shown])
+        axes.set(xlabel=self._label("time"), ylabel=self._label(across))
+        axes.margins(x=0.01)
+        self._title(axes, f"{title}: {scale}, with {gap:g} between traces")
+
+    def mark(self, axes: Axes, data: Mapping[str, Array], values: bool) -> None:
+        """Observations. On a line they are drawn at their `values`, or else along its foot."""
+        if not self.positions.keys() <= data.keys():
+            return
+        near = np.ones(len(data["value"]), bool)
+        for axis, at in self.cut.items():
+            near &= np.abs(data[axis] - at) <= self.grid.spacing[axis] / 2
+        near[np.flatnonzero(near)[_MOST_MARKS:]] = False
+        names = list(self.positions)[:: 1 if "time" in self.positions else -1]  # Time runs across.
+        x, limits = data[names[0]], {"xlim": axes.get_xlim()}
+        style: dict[str, Any] = {"ls": "", "marker": "o", "ms": 4.5 if near.sum() < 100 else 2}
+        if self.is_line and values:
+            axes.plot(x[near], data["value"][near], color=SECOND, label="observations", **style)
+        elif self.is_line:
+            foot = axes.get_xaxis_transform()
+            axes.plot(x[near], 0 * x[near], color=SECOND, transform=foot, **style)
+        else:
+            y, limits["ylim"] = data[names[1]], axes.get_ylim()
+            axes.plot(x[near], y[near], mfc="w", mec="k", mew=0.6, label="observations", **style)
+            if 0 < (~near).sum() <= _MOST_PROJECTED:
+                axes.plot(x[~near], y[~near], mfc="none", mec="w", mew=0.6, **style)
+        axes.set(**limits)
+
+    def _title(self, axes: Axes, title: str) -> None:
+        axes.set_title(", ".join(filter(None, (title, self.place))), fontsize="medium")
+
+    def _label(self, axis: str) -> str:
+        return label(axis, self.grid.units.get(axis))
+
+
+def views(spec: Spec) -> list[View]:
+    grid, domain = spec.grid, covariances.domain_of(spec)
+    if not domain.regular:
+        index = (slice(None, None, -(-domain.size // MOST_ON_LINE)),)
+        rows = [*domain.coordinates(index).items()]
+        return [View(grid, index, dict(rows[-2:]), "from above" * (len(rows) > 2), False)]
+    long = [axis for axis, n in grid.shape.items() if n > 1] or [*grid.shape][-1:]
+    planes = [*itertools.combinations(long, min(len(long), 2))][::-1]
+    return [_view(grid, shown) for shown in sorted(planes, key=lambda each: "time" in each)[:4]]
+
+
+def _view(grid: GridSpec, shown: tuple[str, ...]) -> View:
+    index: list[slice | int] = []
+    positions, cut = {}, {}
+    # A long, thin plane has room for more along it.
+    least = min(grid.shape[axis] for axis in shown) if len(shown) > 1 else 1
+    most = min(max(_MOST_ON_PLANE**2 // least, _MOST_ON_PLANE), MOST_ON_LINE)
+    for axis, n in grid.shape.items():
+        if axis in shown:
+            step = -(-n // most)
+            index.append(slice(None, None, step))
+            positions[axis] = grid.origin[axis] + grid.spacing[axis] * np.arange(0, n, step)
+        else:
+            index.append(n // 2)
+            if n > 1:
+                cut[axis] = grid.origin[axis] + grid.spacing[axis] * (n // 2)
+    places = (f"{axis} = {at:.8g} {grid.units.get(axis, '')}".strip() for axis, at in cut.items())
+    return View(grid, tuple(index), positions, label(", ".join(places)), cut=cut)
