@@ -2,8 +2,11 @@
 
 import html
 import operator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from fieldmill.config import loading, readings
 from fieldmill.config.spec import Spec
@@ -64,21 +67,32 @@ class Plan:
         """The space that slabs take beside the store during a run. It is 0 without slabs."""
         return self._schedule.scratch_bytes
 
-    def realize(self, i: int, *, threads: int = 1) -> dict[str, Array]:
-        """Make realization `i` in this process. It need not be below `ensemble.size`.
+    def realize(self, i: int | Iterable[int], *, threads: int = 1) -> dict[str, Array]:
+        """Make realization `i` in this process, as an array for each field.
 
-        `threads` share the transforms of a large field. The values do not depend on them.
+        `i` need not be below `ensemble.size`. For a range or a list of numbers, each array has a
+        first axis along them. Consecutive numbers are made together, which is fastest for small
+        fields. `threads` share the transforms of a large field. The values depend on neither.
         """
-        i = operator.index(i)
-        if not 0 <= i < 2**63:
-            raise IndexError(f"realizations are numbered from 0 to 2**63 - 1, not {i}")
+        single = not isinstance(i, Iterable) or getattr(i, "ndim", 1) == 0
+        numbers = _numbers([i] if single else i)
         if operator.index(threads) < 1:
             raise ValueError(f"threads must be at least 1, not {threads}")
-        made: dict[str, Array] = {}
         with using(threads):
-            for realizer in self._schedule.job.realizers.values():
-                made |= realizer.realize(range(i, i + 1))
-        return {name: made[name][0] for name in self.fields}
+            if single:
+                return {name: each[0] for name, each in self._batch(numbers[0], 1).items()}
+            shape = (len(numbers), *self.spec.grid.shape.values())
+            made = {name: np.empty(shape, self.spec.output.dtype) for name in self.fields}
+            for start, stop in _runs(numbers, self.chunks["realization"]):
+                for name, each in self._batch(numbers[start], stop - start).items():
+                    made[name][start:stop] = each
+        return made
+
+    def _batch(self, first: int, count: int) -> dict[str, Array]:
+        made: dict[str, Array] = {}
+        for realizer in self._schedule.job.realizers.values():
+            made |= realizer.realize(range(first, first + count))
+        return {name: made[name] for name in self.fields}
 
     def to_dict(self) -> dict[str, Any]:
         """What `fieldmill plan --json` prints."""
@@ -131,6 +145,27 @@ class Plan:
             rows.append(("slabs", f"through {format_bytes(self.scratch_bytes)} of scratch files"))
         rows.append(("tasks", f"{self.tasks:,}"))
         return [*rows, ("memory", f"{format_bytes(self.memory_bytes)} per worker")]
+
+
+def _numbers(given: Any) -> list[int]:
+    try:
+        numbers = [operator.index(each) for each in given]
+    except TypeError as error:
+        fix = "Give a realization's number, or a range or list of numbers"
+        raise TypeError(f"{error}. {fix}") from None
+    for number in numbers:
+        if not 0 <= number < 2**63:
+            raise IndexError(f"realizations are numbered from 0 to 2**63 - 1, not {number}")
+    return numbers
+
+
+def _runs(numbers: list[int], longest: int) -> Iterator[tuple[int, int]]:
+    """Where each run of consecutive numbers starts and stops."""
+    start = 0
+    for stop in range(1, len(numbers) + 1):
+        if numbers[stop : stop + 1] != [numbers[stop - 1] + 1] or stop - start == longest:
+            yield start, stop
+            start = stop
 
 
 def plan(spec: loading.Source) -> Plan:

@@ -1,10 +1,8 @@
 """Ensembles as xarray Datasets: made on demand, or opened from a store."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -24,39 +22,60 @@ from fieldmill_engine.numerics.arrays import Array
 _INLINE_BYTES = 2**15
 
 
-class _Carried:
-    """Keeps Dask from taking a job apart."""
+class _Unmade:
+    """An array that is made where it is sliced. Cross-correlated fields lie along its second axis.
 
-    def __init__(self, job: Job) -> None:
-        self.job = job
+    Dask hands a selection down to such an array, so one realization costs no whole chunk.
+    """
+
+    def __init__(self, job: Job, names: covariances.Group) -> None:
+        self._job, self._names = job, names
+        stacked = [len(names)] if len(names) > 1 else []
+        self.shape = (job.spec.ensemble.size, *stacked, *job.spec.grid.shape.values())
+        self.dtype, self.ndim = np.dtype(job.spec.output.dtype), len(self.shape)
+
+    def __getitem__(self, key: tuple[Any, ...]) -> Array:
+        first, rest = key[0], key[1:]
+        if isinstance(first, slice):
+            numbers = np.arange(*first.indices(self.shape[0]))
+        else:
+            numbers = np.asarray(first)
+        if not numbers.size:
+            return np.empty((0, *self.shape[1:]), self.dtype)[:, *rest]
+        low, high = int(numbers.min()), int(numbers.max())
+        realizer = simulations.cached_realizers(self._job.spec, self._job.recipes)[self._names]
+        made = [*realizer.realize(range(low, high + 1)).values()]
+        block = np.stack(made, axis=1) if len(made) > 1 else made[0]
+        rows = slice(None, None, first.step) if isinstance(first, slice) else numbers - low
+        return block[rows, *rest]
 
 
 def generate(spec: loading.Source) -> xr.Dataset:
-    """A lazy Dataset with no store behind it. Its values are those that `run` would store."""
+    """A lazy Dataset with no store behind it. Its values are those that `run` would store.
+
+    Only the realizations that are selected get made; of cross-correlated fields, their chunks. Each
+    `compute` costs Dask a millisecond or two, so `Plan.realize` is faster in a loop.
+    """
     loaded = loading.load(spec)
     with loading.naming(spec):
         job = planner.schedule_of(loaded).job
-    size, shape = job.spec.ensemble.size, job.spec.grid.shape.values()
+    size = job.spec.ensemble.size
     # xarray holds the coordinate in memory, and Dask a few objects for each chunk.
     if 16 * size + 1000 * size // job.chunks["realization"] > machine.available_memory():
         raise ConfigError(f"ensemble.size = {size}: too many to index in memory. Reduce it.")
-    numbers = da.arange(size, chunks=job.chunks["realization"])
     arrays: dict[str, da.Array] = {}
-    carried: Any = _Carried(job)
-    if _input_bytes(job) > _INLINE_BYTES:  # As a task of its own, it goes to each worker once.
-        key = f"inputs-{tokenize(fingerprint(job.spec), job.records)}"
-        carried = dask.delayed(carried, name=key, traverse=False)
     for names in covariances.groups(job.spec):
-        stacked = da.map_blocks(
-            partial(_block, names),
-            numbers,
-            carried,
-            name=f"realize-{tokenize(fingerprint(job.spec), names, numbers.name)}",
-            new_axis=range(1, len(shape) + 2),
-            chunks=(*numbers.chunks, len(names), *shape),
-            meta=np.empty((0,) * (len(shape) + 2), job.spec.output.dtype),
+        unmade = _Unmade(job, names)
+        chunks = (job.chunks["realization"], *unmade.shape[1:])
+        made = da.from_array(
+            unmade,
+            chunks,
+            name=f"realize-{tokenize(fingerprint(job.spec), job.records, names, size, chunks)}",
+            meta=np.empty((0,) * len(chunks), job.spec.output.dtype),
+            # As a task of its own, a job with large inputs goes to each worker once.
+            inline_array=_input_bytes(job) <= _INLINE_BYTES,
         )
-        arrays |= {name: stacked[:, index] for index, name in enumerate(names)}
+        arrays |= {name: made[:, n] if len(names) > 1 else made for n, name in enumerate(names)}
     return labelled(job, arrays, range(size))
 
 
@@ -106,10 +125,3 @@ def _input_bytes(job: Job) -> int:
     return sum(each.nbytes for one in inputs for each in one.values()) + (
         points.values.nbytes if points else 0
     )
-
-
-def _block(names: covariances.Group, numbers: Array, carried: "_Carried") -> Array:
-    job = carried.job
-    realizer = simulations.cached_realizers(job.spec, job.recipes)[names]
-    made = realizer.realize(range(int(numbers[0]), int(numbers[-1]) + 1))
-    return np.stack([*made.values()], axis=1) if len(names) > 1 else made[names[0]][:, None]
