@@ -18,6 +18,26 @@ def log(text: str, enabled: bool) -> None:
         print(text, file=sys.stderr, flush=True)
 
 
+class Pace:
+    """The rate of work, without the start-up: it is measured from the first result on."""
+
+    def __init__(self, total: int, started: float) -> None:
+        self.done, self._total, self._started = 0, total, started
+        self._first: tuple[int, float] | None = None
+
+    def advance(self, count: int, now: float) -> float | None:
+        """Units a second, once that can be told. At the end it is that of the whole work."""
+        self.done += count
+        if self.done >= self._total:
+            return self.done / max(now - self._started, 1e-9)
+        if not self.done:
+            return None
+        done, then = self._first = self._first or (self.done, now)
+        # Workers that began together end their first tasks together, which is no rate yet.
+        settling = min(max((then - self._started) / 2, 1), 30)
+        return (self.done - done) / (now - then) if now - then >= settling else None
+
+
 @contextmanager
 def reporting(
     title: str, total: int, enabled: bool, unit: str = "realizations"
@@ -30,8 +50,7 @@ def reporting(
     )
 
     log(title, enabled)
-    started = logged = time.monotonic()
-    done = 0
+    pace = Pace(total, logged := time.monotonic())
     bar = Progress(
         BarColumn(),
         TextColumn("{task.description}"),
@@ -41,12 +60,12 @@ def reporting(
     task = bar.add_task(f"0/{total:,} {unit}", total=total)
 
     def advance(count: int) -> None:
-        nonlocal done, logged
-        done += count
-        now = time.monotonic()
-        rate = done / max(now - started, 1e-9)
-        left = datetime.timedelta(seconds=round((total - done) / rate))
-        text = f"{done:,}/{total:,} {unit}, {rate:,.{2 if rate < 10 else 0}f}/s, {left} left"
+        nonlocal logged
+        rate = pace.advance(count, now := time.monotonic())
+        text = f"{(done := pace.done):,}/{total:,} {unit}"
+        if rate:
+            left = datetime.timedelta(seconds=round((total - done) / rate))
+            text += f", {rate:,.{2 if rate < 10 else 0}f}/s, {left} left"
         bar.update(task, completed=done, description=text)
         if not live and (done in (count, total) or now - logged >= _LOG_SECONDS):
             log(text, enabled)

@@ -69,10 +69,12 @@ def run(
 
 @app.command()
 def status(store: Store, as_json: Json = False) -> None:
-    """Show whether a store is complete, and how much of it is written."""
+    """Show whether a store is complete, how much of it is written, and whether a run is at it."""
+    from fieldmill.storage import lease
     from fieldmill.store import state
 
-    report = state.existing(store).report()
+    running = lease.is_renewed(state.existing(store).place)
+    report = state.existing(store).report() | {"running": running}  # As it is after that wait.
     if as_json:
         print(json.dumps(report, indent=2))
     else:
@@ -108,7 +110,9 @@ def _summarize(report: dict[str, Any]) -> None:
     print(f"covariance_error  {report['covariance_error']:.2e}")
     if report["increment_error"] is not None:
         print(f"increment_error   {report['increment_error']:.2e}")
-    if report["status"] == "complete":
+    if report.get("running"):
+        print("being written     by a run that is alive: wait for it to end")
+    elif report["status"] == "complete":
         print(f"open it with      xarray.open_zarr({report['store']!r})")
     else:
         print("finish it with    the `fieldmill run` command that began it")
