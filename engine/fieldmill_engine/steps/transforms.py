@@ -41,27 +41,32 @@ class Transform(Step):
 
 
 class Exp(Transform):
+    """The values are e to the power of the Gaussian field, which is their logarithm."""
+
     name = "exp"
     keeps = Transform.keeps | {Feature.CONTINUOUS, Feature.ONE_TO_ONE, Feature.PAIRS}
     relative = True
+    log_base: ClassVar[float] = 1.0
+    """The natural logarithm of the base."""
 
     def apply(self, block: Array, batch: Batch) -> None:
         np.exp(block, out=block)
 
     def invert(self, values: Array, window: Window) -> Array:
-        return np.log(np.maximum(values, np.finfo(float).tiny))
+        return np.log(np.maximum(values, np.finfo(float).tiny)) / self.log_base
 
     def invert_data(
         self, values: Array, errors: Array, where: Mapping[str, Array], refuse: Refuse
     ) -> tuple[Array, Array]:
         for row in np.flatnonzero(values <= 0):
             fix = "Give values as they are delivered, not their logarithms"
-            raise refuse(row, f"is {values[row]:.10g}, and exp is above 0. {fix}")
+            raise refuse(row, f"is {values[row]:.10g}, and {self.name} is above 0. {fix}")
         for row in np.flatnonzero(np.abs(np.log(values)) > _LARGEST_LOG):
-            raise refuse(row, "is too large or small for exp to deliver. Check its units")
-        return np.log(values), errors
+            raise refuse(row, f"is too large or small for {self.name} to deliver. Check its units")
+        return np.log(values) / self.log_base, errors
 
     def moments(self, mean: float, variance: float) -> tuple[float, float]:
+        mean, variance = mean * self.log_base, variance * self.log_base**2
         with np.errstate(over="ignore"):
             centre = np.exp(mean + variance / 2)
             return float(centre), float(centre * centre * np.expm1(variance))
@@ -69,12 +74,23 @@ class Exp(Transform):
     def check(self) -> None:
         field = self.field
         # In float64 it is the statistics' fourth powers that must stay finite.
-        if max(abs(field.means)) + _SIGMAS * field.variance**0.5 > (87 if field.single else 170):
+        reach = max(abs(field.means)) + _SIGMAS * field.variance**0.5
+        if reach * self.log_base > (87 if field.single else 170):
             raise Refusal(
-                f"{field.stated_mean}: with a variance of {field.variance:g}, exp leaves the range "
-                f"of {field.dtype}. Give the mean and variance of the logarithm, or those of the "
-                'values with marginal = "lognormal".'
+                f"{field.stated_mean}: with a variance of {field.variance:g}, {self.name} leaves "
+                f"the range of {field.dtype}. Give the mean and variance of the logarithm, or "
+                'those of the values with marginal = "lognormal".'
             )
+
+
+class Exp10(Exp):
+    """The values are 10 to the power of the Gaussian field, which is their log10."""
+
+    name = "exp10"
+    log_base = math.log(10)
+
+    def apply(self, block: Array, batch: Batch) -> None:
+        map_in_place(lambda piece: np.exp(self.log_base * piece), block)
 
 
 @dataclass(kw_only=True, eq=False)

@@ -13,7 +13,7 @@ from pydantic import (
     model_validator,
 )
 
-from fieldmill.config import covmodel, functions, parameters, table_spec
+from fieldmill.config import covmodel, functions, other_words, parameters, table_spec
 from fieldmill.config.schema import (
     Flag,
     Number,
@@ -76,7 +76,9 @@ class Component(Table):
         if name == SUM and not whole_field:
             raise Problem("model", cls._no_sum)
         if not isinstance(name, str) or name not in names:
-            raise Problem("model", f"unknown model. {nearest(name, names, 'models')}")
+            advice = other_words.model_advice(name)
+            guess = f". {nearest(name, names, 'models')}"
+            raise Problem("model", f"unknown model{f'; {advice}' if advice else guess}")
         if "components" in data and whole_field and name != SUM:
             raise Problem("components", f'belongs to a sum. Set model = "{SUM}"')
         if name in (SUM, COUPLED):
@@ -84,7 +86,11 @@ class Component(Table):
             return data
 
         declared = MODELS[name].parameters()
-        refuse_unknown(data, [key for key in (*cls.model_fields, *declared) if key != "components"])
+        known = [key for key in (*cls.model_fields, *declared) if key != "components"]
+        for key in (key for key in data if key not in known):
+            if advice := other_words.key_advice(key, data, known, grid_axes(info)):
+                raise Problem(key, f"unknown key; {advice}")
+        refuse_unknown(data, known)
         given = {key: data[key] for key in declared if key in data}
         if "file" in declared:
             given = table_spec.resolve(name, given, info)
@@ -93,6 +99,7 @@ class Component(Table):
         scaled = [
             key for key in declared if declared[key].sets_variance and values[key] is not None
         ]
+        scaled.sort(key=lambda key: declared[key].kind != "number")
         if scaled and variance is not None and declared[scaled[0]].kind == "number":
             if scaled[0] not in data:
                 raise Problem("variance", f"follows from `{scaled[0]}` in this model. Remove it")

@@ -3,6 +3,7 @@
 Only the numbers stay in the Spec, so a file may be renamed or saved another way.
 """
 
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -49,6 +50,8 @@ def resolve(model: str, given: Mapping[str, Any], info: ValidationInfo) -> dict[
         raise Problem("file", str(error)) from None
     if model == "table":
         _fit_keys(keys, found.arrays)
+    if "sigma_8" in keys:
+        _fit_sigma_8(keys, found.arrays, info)
     return {key: keys[key] for key in keys if key not in _READING} | {"file": found}
 
 
@@ -225,6 +228,19 @@ def _fit_keys(keys: dict[str, Any], arrays: Mapping[str, Array]) -> None:
         positive = (arrays["at"][rows] > 0).all() and (arrays["value"][rows] > 0).all()
         if keys.get(key) == "power-law" and not positive:
             raise Problem(key, "needs positive numbers in the two rows at that end. Remove it")
+
+
+def _fit_sigma_8(keys: dict[str, Any], arrays: Mapping[str, Array], info: ValidationInfo) -> None:
+    if keys["convention"] != "cosmology" or "at" not in arrays or grid_axes(info) != tuple("zyx"):
+        fix = 'Give a table of k and P, convention = "cosmology" and the axes x, y and z'
+        raise Problem("sigma_8", f"scales a matter power spectrum. {fix}, or remove this key")
+    length = keys.get("length", 1)
+    if any(each != 1 for each in (length.values() if isinstance(length, dict) else [length])):
+        raise Problem("length", "would stretch the spheres of `sigma_8`. Remove this key")
+    for unit in Frame.of(info).units.values():
+        if sorted(re.findall("[a-z]+", unit.lower())) not in (["h", "mpc"], ["cmpc", "h"]):
+            fix = 'Give the grid and the table in those units, with grid.units = "Mpc/h"'
+            raise Problem("sigma_8", f"is for spheres of 8 Mpc/h, and the grid is in {unit}. {fix}")
 
 
 def _refuse(keys: Mapping[str, Any], unwanted: Any, why: str) -> None:

@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from fieldmill import files
-from fieldmill.config import content, parameters, reading_keys
+from fieldmill.config import content, other_words, parameters, reading_keys
 from fieldmill.config.content import Content
 from fieldmill.config.frame import Frame
 from fieldmill.config.observation_spec import ObservationSpec
@@ -126,6 +126,8 @@ class TransformSpec(Table):
             return data
         name, given = data.get("name"), {key: data[key] for key in data if key != "name"}
         if not isinstance(name, str) or name not in TRANSFORMS:
+            if advice := other_words.transform_advice(name):
+                raise Problem("name", f"unknown transform; {advice}")
             cause = "unknown transform" if name else "missing"
             raise Problem("name", f"{cause}. {nearest(name, TRANSFORMS, 'transforms')}")
         refuse_unknown(data, ["name", *TRANSFORMS[name].parameters()])
@@ -255,7 +257,12 @@ class ValueSpec(Table):
         if found := compatibility.conflict([kind for kind in kinds if isinstance(kind, type)], {}):
             raise Problem(*found)
         if self.marginal and self.marginal.name == LOGNORMAL and not self.mean > 0:
-            fix = 'Give the mean of the values, or that of their log with transform = "exp"'
+            fix = "Give that of the values: for 1 + δ, or any factor that averages 1, `mean = 1`"
+            if self.mean < 0:
+                fix = (
+                    "Give that of the values. If `mean` and `variance` are those of their "
+                    'natural logarithm, write `transform = "exp"` in place of the marginal'
+                )
             raise Problem("mean", f"a lognormal's is above 0. {fix}")
         return self
 
