@@ -87,11 +87,15 @@ def redraw(page: Path) -> None:
         return
     with tempfile.TemporaryDirectory() as folder:
         print(f"{page.stem}:\n{run(page, Path(folder))}")
-        with Image.open(Path(folder, f"{page.stem}.png")) as drawn:
-            image, figure = drawn.convert("RGB"), page.with_suffix(".png")
-    image.save(figure, optimize=True)
-    if figure.stat().st_size >= MOST_FIGURE_BYTES:
-        image.quantize(256).save(figure, optimize=True)
+        save_small(Path(folder, f"{page.stem}.png"), page.with_suffix(".png"))
+
+
+def save_small(drawn: Path, kept: Path) -> None:
+    with Image.open(drawn) as opened:
+        image = opened.convert("RGB")
+    image.save(kept, optimize=True)
+    if kept.stat().st_size >= MOST_FIGURE_BYTES:
+        image.quantize(256, Image.Quantize.MAXCOVERAGE).save(kept, optimize=True)
 
 
 if __name__ == "__main__":

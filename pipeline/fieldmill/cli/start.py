@@ -1,6 +1,6 @@
 """The commands that help to write a config."""
 
-from pathlib import Path
+import json
 from typing import Annotated
 
 import typer
@@ -26,6 +26,14 @@ def init(
         print("\nWrite one with `fieldmill init NAME`.")
         return
     example = examples.named(name)
-    written: list[Path] = example.write(expand(out))
+    written = example.write(expand(out))
     print(f"Wrote {', '.join(map(str, written))}")
     print(f"Next: {example.command} {written[0]}")
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of a config, with which an editor completes and checks its keys."""
+    from fieldmill.config import key_tables
+
+    print(json.dumps(key_tables.json_schema(), indent=1))

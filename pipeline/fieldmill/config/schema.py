@@ -18,6 +18,7 @@ from pydantic import (
 from pydantic_core import ErrorDetails
 
 from fieldmill.wording import nearest
+from fieldmill_engine.domains.base import AXES
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Flag = Annotated[bool, Field(strict=True)]
@@ -82,7 +83,14 @@ def per_axis(default: object = ..., among: str = "axes") -> WrapValidator:
                 raise Problem(axis, "missing. Give every axis of the grid, or one number for all")
         return inner({axis: value.get(axis, default) for axis in axes})
 
-    return WrapValidator(validate)
+    return _ByAxis(validate)
+
+
+class _ByAxis(WrapValidator):
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> dict[str, Any]:
+        table = handler(schema)
+        axes = {"propertyNames": {"enum": list(AXES)}}
+        return {"anyOf": [table["additionalProperties"], table | axes]}
 
 
 def grid_axes(info: ValidationInfo, among: str = "axes") -> tuple[str, ...]:

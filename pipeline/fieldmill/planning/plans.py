@@ -23,8 +23,9 @@ class Plan:
     """The certified recipe for an ensemble, and its costs. Made by `fieldmill.plan`."""
 
     spec: Spec
+    """The checked config."""
     fields: dict[str, Certificate]
-    """For each field: `weights`, `lattice`, `variance`, and its two errors."""
+    """The certificate of each field."""
     _schedule: Schedule = field(repr=False)
 
     @property
@@ -47,14 +48,17 @@ class Plan:
 
     @property
     def chunks(self) -> dict[str, int]:
+        """The chunk lengths by dimension."""
         return self._schedule.job.chunks
 
     @property
     def tasks(self) -> int:
+        """The number of tasks that make the store."""
         return self._schedule.tasks
 
     @property
     def store_bytes(self) -> int:
+        """The size on disk, before any compression."""
         return self._schedule.job.layout.store_bytes(self.spec)
 
     @property
