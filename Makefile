@@ -7,11 +7,18 @@ ON_TESTBEDS := $(TESTBEDS:%=tests/integration/test_%.py)
 OLDEST ?= tests/pipeline/cli tests/pipeline/execution tests/pipeline/store \
     tests/pipeline/verification/test_verify.py tests/integration/test_s3_dialects.py \
     -k 'not stopped_before_any_write'
-SLOW := tests/test_docs.py tests/pipeline/cli tests/pipeline/execution tests/engine/methods/test_scales.py
-QUICK := --ignore tests/integration --ignore tests/compatibility
+SLOW := tests/pipeline/cli tests/pipeline/execution tests/engine/methods/test_scales.py
+QUICK := --ignore tests/integration --ignore tests/compatibility --ignore tests/test_docs.py
+# What a new NumPy, SciPy, Numba, Dask, Zarr, xarray, pydantic, Typer or Matplotlib would break.
+ON_NEWEST ?= tests/engine/numerics tests/engine/estimators tests/engine/methods/test_contract.py \
+    tests/engine/steps/test_values.py tests/pipeline/analysis/test_sources.py \
+    tests/pipeline/cli/test_init.py tests/pipeline/cli/test_progress.py tests/pipeline/config \
+    tests/pipeline/execution/test_run.py tests/pipeline/exporting/test_formats.py \
+    tests/pipeline/files/test_grid_files.py tests/pipeline/planning/test_batches.py \
+    tests/pipeline/reporting tests/pipeline/store/test_layouts.py
 PARALLEL := -q --numprocesses 2 --dist worksteal
 
-.PHONY: run test test-slow test-compatibility test-integration test-testbeds testbeds test-oldest test-newest lint test-install bench picture
+.PHONY: run test test-slow test-compatibility test-integration test-testbeds testbeds test-oldest test-newest lint test-install bench docs test-docs pages figures
 
 run: .venv/base
 	$(BIN)/fieldmill run configs/demo.toml
@@ -22,10 +29,13 @@ test: .venv/with-test
 test-slow: .venv/with-test
 	$(BIN)/pytest $(PARALLEL) $(SLOW)
 
+test-docs: .venv/with-test
+	$(BIN)/pytest $(PARALLEL) tests/test_docs.py
+
 test-compatibility: .venv/with-test
 	$(BIN)/pytest $(PARALLEL) tests/compatibility
 
-test-integration: .venv/with-integration .venv/dask-kubernetes .venv/azurite .venv/fake-gcs
+test-integration: docs .venv/with-integration .venv/dask-kubernetes .venv/azurite .venv/fake-gcs
 	$(BIN)/pytest -q tests/integration $(ON_TESTBEDS:%=--ignore %)
 
 test-testbeds: testbeds
@@ -49,7 +59,7 @@ test-oldest: .venv/with-integration
 test-newest:
 	test -x .venv/newest/bin/pip || $(NEWEST) -m venv .venv/newest
 	.venv/newest/bin/pip install --quiet --upgrade --upgrade-strategy eager --editable '.[test]'
-	.venv/newest/bin/pytest $(PARALLEL) $(QUICK)
+	.venv/newest/bin/pytest -q -p no:cacheprovider $(ON_NEWEST)
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .
@@ -72,14 +82,24 @@ bench: .venv/with-bench .venv/uqpy .venv/parafields
 	$(BIN)/python benchmarks/conditioning.py
 	$(BIN)/python benchmarks/whole_job.py
 	$(BIN)/python benchmarks/small_fields.py
+	$(BIN)/python benchmarks/in_a_loop.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/analysis.py
 	$(BIN)/python benchmarks/export.py
 	$(BIN)/python benchmarks/extension.py
 	$(BIN)/python benchmarks/apply_overhead.py
 
-picture: .venv/with-bench
-	$(BIN)/python docs/picture.py
+# Open site/index.html. It needs no server and no network.
+docs: .venv/with-docs
+	rm -rf site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir .venv/doctrees docs site
+
+pages: .venv/with-test
+	$(BIN)/python docs/tools/generated_pages.py
+
+figures: .venv/with-test
+	$(if $(ONLY),,$(BIN)/python docs/tools/picture.py)
+	$(BIN)/python docs/tools/page_examples.py $(ONLY)
 
 .venv/base: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("fieldmill needs Python 3.11 or newer: try make PYTHON=python3.12")'

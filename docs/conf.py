@@ -20,6 +20,7 @@ smartquotes = False  # It would make a dash of every --flag.
 highlight_language = "text"
 html_theme = "furo"
 html_show_copyright = html_copy_source = html_use_index = False
+html_show_search_summary = False  # Summaries are fetched, which a page on disk may not do.
 html_static_path = ["tools/site.css"]
 html_css_files = ["site.css"]
 

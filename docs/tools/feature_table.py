@@ -6,10 +6,9 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from reference_pages import table
-
 import fieldmill
 from fieldmill.planning import planner
+from reference_pages import table
 
 
 class Feature(NamedTuple):
@@ -35,25 +34,44 @@ TIME = {"grid": {"shape": {"time": 6}}}
 SLABS = "Larger than a worker"
 
 FEATURES = {
-    "Periodic grid": Feature("scales", {"grid": {"shape": {"x": 12, "y": 10}, "periodic": True}}, "domain"),
+    "Periodic grid": Feature(
+        "scales", {"grid": {"shape": {"x": 12, "y": 10}, "periodic": True}}, "domain"
+    ),
     "Scattered points": Feature("config", {"grid": {"points": PLACES}}, "domain"),
-    "Spectrum from a table": Feature("tables", f(model="table", file=TABLE, convention="two-sided-angular"), "model"),
+    "Spectrum from a table": Feature(
+        "tables", f(model="table", file=TABLE, convention="two-sided-angular"), "model"
+    ),
     "Lengths far beyond the grid": Feature("scales", f(model="exponential", length=300), "model"),
-    "Fractional Brownian motion": Feature("scales", f(model="fractional_brownian", hurst=0.4), "model"),
-    "Frozen drift in time": Feature("space-time", TIME | f(model="gaussian", length=1.5, velocity={"x": 1}), "model"),
-    "Flow without divergence": Feature("turbulence", PAIR | {"cross_spectrum": FLOW}, "model coupling"),
-    "Cross-correlated fields": Feature("coupled", {"coherence": [{"between": ["f", "g"], "value": 0.5}]}, "coupling"),
+    "Fractional Brownian motion": Feature(
+        "scales", f(model="fractional_brownian", hurst=0.4), "model"
+    ),
+    "Frozen drift in time": Feature(
+        "space-time", TIME | f(model="gaussian", length=1.5, velocity={"x": 1}), "model"
+    ),
+    "Flow without divergence": Feature(
+        "turbulence", PAIR | {"cross_spectrum": FLOW}, "model coupling"
+    ),
+    "Cross-correlated fields": Feature(
+        "coupled", {"coherence": [{"between": ["f", "g"], "value": 0.5}]}, "coupling"
+    ),
     "Complex values": Feature("coupled", {"output": {"dtype": "complex64"}}),
     "Fixed amplitudes": Feature("method", {"method": {"amplitudes": "fixed"}}),
     "Marginal": Feature("values", f(marginal="lognormal", mean=2)),
     "`exp` transform": Feature("values", f(transform="exp"), "transform"),
-    "`facies` transform": Feature("values", f(transform={"name": "facies", "proportions": [0.5, 0.5], "values": [0.8, 1.3]}), "transform"),
+    "`facies` transform": Feature(
+        "values",
+        f(transform={"name": "facies", "proportions": [0.5, 0.5], "values": [0.8, 1.3]}),
+        "transform",
+    ),
     "`zinn_harvey` transform": Feature("values", f(transform="zinn_harvey"), "transform"),
     "Trend": Feature("values", f(trend={"x": 0.01})),
     "Observations": Feature("conditioning", f(observations={"file": WELLS})),
     "Antithetic pairs": Feature("values", {"ensemble": {"antithetic": True}}),
-    SLABS: Feature("large-fields", {"output": {"chunks": {"realization": 1}}, "statistics": {"compute": ["moments"]}}),
-}  # fmt: skip
+    SLABS: Feature(
+        "large-fields",
+        {"output": {"chunks": {"realization": 1}}, "statistics": {"compute": ["moments"]}},
+    ),
+}
 
 
 def merged(first: Any, second: Any) -> Any:
@@ -66,7 +84,9 @@ def config_of(*names: str) -> dict[str, Any]:
     chosen = [FEATURES[name] for name in names]
     config: dict[str, Any] = {"ensemble": {"size": 4}}
     for kind, keys in DEFAULTS.items():
-        config = config if any(kind in each.kinds.split() for each in chosen) else merged(config, keys)
+        config = (
+            config if any(kind in each.kinds.split() for each in chosen) else merged(config, keys)
+        )
     for each in chosen:
         config = merged(config, each.keys)
     if "coherence" in config:
@@ -96,7 +116,7 @@ def page() -> Iterator[str]:
         if set.intersection(*(set(FEATURES[name].kinds.split()) for name in pair)):
             continue
         verdict, text = outcome(*pair)
-        cells[pair] = cells[pair[::-1]] = {"yes": "✓", "warns": "!", "no": "✗"}[verdict]
+        cells[pair] = cells[pair[::-1]] = {"yes": "✓", "warns": "!", "no": "**✗**"}[verdict]
         if text:
             # Measured figures are those of this one small config, and vary by machine.
             text = re.sub(r"\d+\.\d+(e-\d+)?|\d+e-\d+", "…", text.partition(": ")[2] or text)

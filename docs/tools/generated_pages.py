@@ -7,17 +7,16 @@ from collections.abc import Callable, Iterator
 
 import feature_table
 import reference_pages
-from page_examples import DOCS, GALLERY
-
 from fieldmill.cli import examples
 from fieldmill.config import key_tables
+from page_examples import DOCS, GALLERY
 
 
 def gallery() -> Iterator[str]:
     yield "# Gallery"
     yield (
-        "Whole jobs, each with its config and the code that draws its figure. `fieldmill init NAME` "
-        "writes an example with its data into the current folder."
+        "Whole jobs, each with its config and the code that draws its figure. "
+        "`fieldmill init NAME` writes an example with its data into the current folder."
     )
     for page in GALLERY:
         title, purpose = page.read_text("utf-8").split("\n\n")[:2]

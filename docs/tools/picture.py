@@ -2,10 +2,10 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
-from page_examples import DOCS, ROOT, save_small
 
 import fieldmill
 from fieldmill.config.loading import read
+from page_examples import DOCS, ROOT, save_small
 
 
 def first(example, *settings):

@@ -2,7 +2,6 @@
 
 import base64
 import json
-import shutil
 from xml.etree import ElementTree
 
 import pytest
@@ -13,18 +12,6 @@ from support import config
 
 FIELD = {"model": "exponential", "length": 3, "units": "K"}
 MARKUP = '<img src=x onerror="alert(1)"> $a_$ & 高さ'
-
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not program:
-        pytest.skip("Chromium is not installed")
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=program)
-        yield browser
-        browser.close()
 
 
 @pytest.fixture

@@ -155,7 +155,7 @@ _LIMITS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "ex
 
 
 def _tidy(schema: Any) -> Any:
-    """Without null, which TOML lacks. Pydantic leaves limits beside a validator by its own names."""
+    """No null, which TOML lacks. Beside a validator, pydantic keeps its own names of limits."""
     if isinstance(schema, list):
         return [_tidy(each) for each in schema]
     if not isinstance(schema, dict):
