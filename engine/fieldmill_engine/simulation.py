@@ -134,7 +134,7 @@ class Simulation:
         """The covariance across a periodic axis: the shorter way round, or else every way."""
         plain = self.search(workspace)
         if self.translation:
-            plain.require_room(self.system.grid.shape)
+            plain.require_room(self.system.domain.shape)
             self._require_reachable(self.translation)
         yield plain
         if not any(self.system.domain.periodic):

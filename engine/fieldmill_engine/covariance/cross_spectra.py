@@ -3,19 +3,19 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
-from fieldmill_engine.covariance import circulant, folding
+from fieldmill_engine.covariance import circulant, coherence_in_space, folding
 from fieldmill_engine.covariance.folding import Symmetry
 from fieldmill_engine.covariance.models.spectral import Spectral
 from fieldmill_engine.covariance.profiles import Parts
 from fieldmill_engine.covariance.tabulation import Tabulation
 from fieldmill_engine.covariance.target import Entry, Multivariate, Pair, Target
-from fieldmill_engine.domains.base import WAVENUMBER_NAMES
+from fieldmill_engine.domains.base import WAVENUMBER_NAMES, Domain
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics.arrays import Array, Shape, outer, whole
@@ -53,6 +53,10 @@ class Coherent:
     coherence: Coherence
     given: folding.Function | None = None
     """Stands in for the table, where a method computes the same from modes that suit it better."""
+
+    @property
+    def domain(self) -> Domain:
+        return self.first.domain
 
     @property
     def grid(self) -> Grid:
@@ -137,7 +141,10 @@ def from_coherence(
     names: Sequence[str], targets: Sequence[Target], pairs: Mapping[Pair, Coherence]
 ) -> Multivariate:
     """`pairs` gives the coherence of (j, k) for j > k."""
-    grid, n = targets[0].grid, len(targets)
+    domain, n = targets[0].domain, len(targets)
+    if not domain.regular:
+        return _in_space(names, targets, pairs)
+    grid = targets[0].grid
 
     def matrix(wavenumbers: Sequence[Array]) -> Array:
         values = np.zeros((*map(len, wavenumbers), n, n), complex) + np.eye(n)
@@ -156,6 +163,20 @@ def from_coherence(
         tuple(math.ceil(shift / dx) for shift, dx in zip(shifts, grid.spacing, strict=True)),
         tabulated=any(each.tabulated for each in crosses.values()),
     )
+
+
+def _in_space(
+    names: Sequence[str], targets: Sequence[Target], pairs: Mapping[Pair, Coherence]
+) -> Multivariate:
+    """Shifts that do not agree with each other are left for the certificate to find."""
+    matrix = np.eye(len(names))
+    for (j, k), each in pairs.items():
+        matrix[j, k] = matrix[k, j] = each.value
+    if np.linalg.eigvalsh(matrix)[0] < -_ROUNDING:
+        raise ModelError(f"the matrix of the coherences {indefinite(matrix, names)}")
+    cross = coherence_in_space.cross_covariance
+    crosses = (((j, k), cross(targets[j], targets[k], *astuple(c))) for (j, k), c in pairs.items())
+    return Multivariate(tuple(targets), tuple(crosses))
 
 
 def with_tables(

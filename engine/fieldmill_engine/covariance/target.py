@@ -23,6 +23,8 @@ class Entry(Protocol):
     """R_jk(ξ) = E[f_j(x + ξ) conj f_k(x)] and its spectrum, evaluated as a `Model` is."""
 
     @property
+    def domain(self) -> Domain: ...
+    @property
     def grid(self) -> Grid: ...
     @property
     def mirrored(self) -> bool: ...
@@ -119,6 +121,13 @@ class Target:
         return found | {"variance_beyond_nyquist": beyond} if known else found
 
 
+def terms_of(entry: Entry) -> tuple[tuple[Model, float], ...]:
+    if isinstance(entry, Model):
+        return ((entry, 1.0),)
+    assert isinstance(entry, Target)
+    return entry.terms
+
+
 @dataclass(frozen=True)
 class Multivariate:
     """The covariance matrix of cross-correlated fields. One field alone is a system of one.
@@ -142,6 +151,11 @@ class Multivariate:
     @property
     def models(self) -> list[Model]:
         return [model for target in self.targets for model, _ in target.terms]
+
+    @property
+    def terms(self) -> list[tuple[Model, float]]:
+        """Of every entry, where all are sums of models, as they are off a regular grid."""
+        return [term for entry in self.entries.values() for term in terms_of(entry)]
 
     @property
     def singular(self) -> bool:
@@ -181,11 +195,25 @@ class Multivariate:
         return {(j, j): target for j, target in enumerate(self.targets)} | dict(self.crosses)
 
     def pieces(self, j: int, k: int) -> Iterator[list[Array]]:
-        """Every lag of the grid that symmetry leaves to look at for a pair, a few at a time."""
+        """Every lag of the grid that symmetry leaves to look at for a pair, a few at a time.
+
+        Another domain has only the lag 0 in common with all others.
+        """
+        if not self.domain.regular:
+            return iter([[np.zeros(1)] * self.domain.ndim])
         counts, symmetry = self.grid.lags_spanned, folding.Symmetry(j == k, self.mirrored)
         lattice = tuple(2 * n for n in counts)
         box = whole(counts if self.mirrored else lattice)
         return (lags for _, lags in folding.pieces(self.grid, lattice, counts, symmetry, box))
+
+    def covariance_at(self, j: int, k: int, lags: Sequence[Array]) -> Array:
+        """R_jk for any two fields, as `Model.covariance_at`."""
+        if j < k:
+            return self.covariance_at(k, j, [-lag for lag in lags])
+        if (entry := self.entries.get((j, k))) is None:
+            return np.zeros(np.broadcast_shapes(*map(np.shape, lags)))
+        assert isinstance(entry, Target | Model)
+        return entry.covariance_at(lags)
 
     def scale(self, j: int, k: int) -> float:
         return math.sqrt(self.targets[j].variance * self.targets[k].variance)

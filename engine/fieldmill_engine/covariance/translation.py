@@ -11,7 +11,7 @@ from functools import cache, cached_property, lru_cache
 import numpy as np
 from scipy import fft, special
 
-from fieldmill_engine.covariance.laws import Law, Normal
+from fieldmill_engine.covariance.laws import Law, Lognormal, Normal
 from fieldmill_engine.covariance.models import Model
 from fieldmill_engine.covariance.profiles import Parts
 from fieldmill_engine.covariance.target import Entry, Multivariate, Pair, Target
@@ -39,6 +39,7 @@ class CorrelationMap:
         self._table = np.maximum.accumulate(table / (table[-1] if first is second else 1))
         self.uncertainty = max(abs(_variance(f) - 1), abs(_variance(g) - 1))
         """The share of a law's variance that the quadrature misses, as in its farthest tails."""
+        self._laws = first, second
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -59,6 +60,14 @@ class CorrelationMap:
         table, scores = self._table[::_KNOTS], _UNDERNEATH[::_KNOTS]
         rising = np.r_[np.diff(table) > 1e-12, True]
         return CubicSpline(table[rising], scores[rising])
+
+    def quickly_underneath(self, delivered: Array) -> Array:
+        """As `smoothly_underneath`, by the closed form where there is one."""
+        f, g = self._laws
+        if not (isinstance(f, Lognormal) and isinstance(g, Lognormal)):
+            return self.smoothly_underneath(delivered)
+        spread = math.sqrt(math.expm1(f.log_variance) * math.expm1(g.log_variance))
+        return np.asarray(np.log1p(spread * delivered) / math.sqrt(f.log_variance * g.log_variance))
 
 
 correlation_map = lru_cache(32)(CorrelationMap)
@@ -101,7 +110,11 @@ class _Underlying(Model):
 
     def covariance_at(self, lags: Sequence[Array]) -> Array:
         assert isinstance(self.entry, Target)
-        return self._from(self.entry.covariance_at(lags))
+        covariance = self.entry.covariance_at(lags)
+        if self.domain.regular:
+            return self._from(covariance)
+        within = np.clip(covariance / self.delivered_scale, *self.mapping.limits)
+        return self.scale * self.mapping.quickly_underneath(within)
 
     def _from(self, covariance: Array) -> Array:
         return self.scale * self.mapping.underneath(covariance.real / self.delivered_scale)
@@ -116,6 +129,11 @@ class _Underlying(Model):
     @property
     def mirrored(self) -> bool:
         return self.entry.mirrored
+
+    @property
+    def stated(self) -> list[Model]:
+        assert isinstance(self.entry, Target)
+        return [model for model, _ in self.entry.terms]
 
 
 @dataclass(frozen=True)
@@ -132,7 +150,9 @@ class Translation:
     def gaussian(self) -> Multivariate:
         entries = {pair: self._underlying(pair) for pair in self.delivered.entries}
         targets = [
-            Target(own.grid, ((model, 1.0),)) if isinstance(model := entries[j, j], Model) else own
+            Target(own.domain, ((model, 1.0),))
+            if isinstance(model := entries[j, j], Model)
+            else own
             for j, own in enumerate(self.delivered.targets)
         ]
         crosses = tuple((pair, entries[pair]) for pair, _ in self.delivered.crosses)
@@ -146,6 +166,16 @@ class Translation:
         """The covariance of the values, from that of the Gaussian fields."""
         mapping, scale = self.mapping(j, k), self.delivered.scale(j, k)
         return scale * mapping.delivered(gaussian / self._scale(j, k)) if mapping else gaussian
+
+    def gain(self, j: int) -> float:
+        """The relative change in a field's variance, over that in the Gaussian field's."""
+        if not (law := self.laws[j]):
+            return 1.0
+        scores = np.linspace(-8, 8, 4001)
+        density = np.exp(-scores * scores / 2) * (scores[1] - scores[0]) / math.sqrt(2 * math.pi)
+        return float(density @ ((law.values(scores) - law.mean) ** 2 * (scores**2 - 1))) / (
+            2 * law.variance
+        )
 
     def out_of_reach(self, tolerance: float) -> tuple[Pair, float, float] | None:
         """A pair with a correlation that no two values of their laws have: it, and the limit."""
@@ -169,7 +199,7 @@ class Translation:
         if mapping is None:
             return entry
         return _Underlying(
-            domain=entry.grid,
+            domain=entry.domain,
             entry=entry,
             mapping=mapping,
             delivered_scale=self.delivered.scale(*pair),

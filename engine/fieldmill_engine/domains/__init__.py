@@ -1,1 +1,1 @@
-"""Where values lie: on a regular grid, or at scattered points."""
+"""Where values lie: on a regular grid, on uneven axes or at points, in a plane or on a sphere."""

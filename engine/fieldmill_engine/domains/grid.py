@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fieldmill_engine.domains.base import Domain, Window
+from fieldmill_engine.domains.base import Domain, Window, indices
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics.arrays import Array, Shape, half_shape, outer
 
@@ -22,8 +22,7 @@ class Grid(Domain):
         return np.array([row.flat[[0, -1]] for row in ends.values()])
 
     def indices(self, window: Window = ()) -> list[Array]:
-        parts = zip((*window, *[slice(None)] * self.ndim), self.shape, strict=False)
-        return [np.arange(*part.indices(n)) for part, n in parts]
+        return indices(self.shape, window)
 
     def coordinates(self, window: Window = ()) -> dict[str, Array]:
         origin = self.origin or (0.0,) * self.ndim
@@ -31,6 +30,8 @@ class Grid(Domain):
         return {axis: start + index * step for axis, start, index, step in rows}
 
     def resample(self, values: Array, places: Mapping[str, Array]) -> Array:
+        if self.turn:
+            return super().resample(values, places)
         rows = [row.ravel() for row in places.values()]
         # Axes that shrink go first, so that nothing is larger than both the data and the result.
         for dim in np.argsort([len(row) / n for row, n in zip(rows, values.shape, strict=True)]):
@@ -62,7 +63,7 @@ class Grid(Domain):
 def as_grid(domain: Domain) -> Grid:
     if not isinstance(domain, Grid):
         raise ModelError(
-            "this model needs a regular grid, and cannot be drawn as waves, which scattered points "
-            "need. Use another model, or give grid.shape"
+            "this model needs a regular grid, since it is defined by the grid's own wavenumbers. "
+            "Use another model, or give grid.shape with even axes in a plane"
         )
     return domain

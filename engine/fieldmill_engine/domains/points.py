@@ -1,11 +1,11 @@
-"""Scattered points."""
+"""Scattered points, such as stations or a mesh's nodes, with or without an axis of time."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Self
 
 import numpy as np
 
-from fieldmill_engine.domains.base import Domain, Window
+from fieldmill_engine.domains.irregular import Irregular
 from fieldmill_engine.numerics.arrays import Array
 
 POINT = "point"
@@ -14,35 +14,28 @@ _MOST_COMPARED = 2**16
 
 
 @dataclass(frozen=True)
-class Points(Domain):
-    """They resolve any lag. Two that are under 1e-9 of their extent apart share a nugget."""
+class Points(Irregular):
+    """All their spatial axes run along one dimension."""
 
-    positions: Array = field(kw_only=True, compare=False, repr=False)
-    """A row for each axis."""
+    plain: bool = field(default=False, kw_only=True)
+    """Whether they are a mere list in a plane, where one field is made of waves by default."""
 
-    @classmethod
-    def at(cls, axes: tuple[str, ...], positions: Array, complex: bool = False) -> Self:
-        spacing = (1e-9 * (np.ptp(positions, axis=1).max() or 1),) * len(axes)
-        periodic = (False,) * len(axes)
-        return cls(axes, positions.shape[1:], spacing, periodic, complex, positions=positions)
+    @staticmethod
+    def _shape(rows: Mapping[str, Array]) -> tuple[int, ...]:
+        return tuple(map(len, rows.values()))[: 1 + ("time" in rows)]
 
     @property
     def dims(self) -> dict[str, str]:
-        return dict.fromkeys(self.axes, POINT)
+        return {axis: axis if axis == "time" else POINT for axis in self.axes}
 
     @property
     def shortest_lags(self) -> tuple[float, ...]:
-        """The least distance among the first points, on every axis."""
+        """The least distance among the first points, on every spatial axis."""
         from scipy.spatial import KDTree  # Slow to import, and seldom needed.
 
-        points = self.positions[:, :_MOST_COMPARED].T
+        timed = len(self.shape) - 1
+        points = np.array([row[:_MOST_COMPARED] for row in self.rows[timed:]]).T
         gaps = KDTree(points).query(points, [2])[0]
-        apart = gaps[(gaps > self.spacing[0]) & np.isfinite(gaps)]
-        return (float(apart.min()) if apart.size else 1e9 * self.spacing[0],) * self.ndim
-
-    @property
-    def bounds(self) -> Array:
-        return np.c_[self.positions.min(axis=1), self.positions.max(axis=1)]
-
-    def coordinates(self, window: Window = ()) -> dict[str, Array]:
-        return dict(zip(self.axes, self.positions[:, *window], strict=True))
+        apart = gaps[(gaps > self.spacing[-1]) & np.isfinite(gaps)]
+        least = float(apart.min()) if apart.size else 1e9 * self.spacing[-1]
+        return (*super().shortest_lags[:timed], *[least] * (self.ndim - timed))

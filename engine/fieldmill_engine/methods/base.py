@@ -14,6 +14,7 @@ from fieldmill_engine.covariance.circulant import Seam
 from fieldmill_engine.covariance.folding import Function
 from fieldmill_engine.covariance.graded import Grading
 from fieldmill_engine.covariance.target import Multivariate, Pair, Target
+from fieldmill_engine.covariance.translation import Translation
 from fieldmill_engine.covariance.two_scale.split import Split
 from fieldmill_engine.domains.base import Domain
 from fieldmill_engine.features import Feature
@@ -29,6 +30,28 @@ Covariances = Iterator[tuple[Pair, Function]]
 """For each pair of fields j ≥ k in turn, their covariance on the outer product of any lags."""
 Slabs = Callable[[int, Shape], AbstractContextManager[tuple[list[Box], Callable[[Box], Array]]]]
 """From a draw, and the rows that stay together: its blocks of rows, and what makes each."""
+
+
+@dataclass(frozen=True)
+class Factoring:
+    along: tuple[str, ...]
+    """The axes that are transformed."""
+    digits: int
+    """Entries of a factor below 10^−digits of their row are left out."""
+    probes: int = field(default=0, compare=False)
+    """The places that are certified with all others, unless all are."""
+    entries: int = field(default=0, compare=False)
+    """The real numbers that are kept."""
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    frame: tuple[tuple[float, ...], ...]
+    """From a difference of Cartesian coordinates to steps of the lattice underneath."""
+    nodes: Shape
+    width: int
+    """Of the box of nodes on which each point is conditioned, beside its `neighbours`."""
+    neighbours: int
 
 
 @dataclass(frozen=True)
@@ -50,6 +73,10 @@ class Recipe:
     """The points of the lattice in one step of the grid, where they are not one."""
     images: bool | None = None
     """Whether the model is summed over the images of the periodic axes."""
+    factoring: Factoring | None = None
+    neighbourhood: Neighbourhood | None = None
+    inner: tuple["Recipe", ...] | None = None
+    """Of the fields that this one is built from."""
 
 
 @dataclass(frozen=True)
@@ -125,6 +152,10 @@ class Problem:
     standardized: tuple[int, ...] = ()
     """The fields whose variance must be exactly 1, because a marginal takes them for scores."""
     budget: Budget = field(default_factory=Budget)
+    solve: Callable[["Problem"], Certified] | None = None
+    """The whole search, for a method that builds on other fields."""
+    memo: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
+    """What a method has computed already. Copies of the problem share it."""
 
     @property
     def target(self) -> Target:
@@ -170,6 +201,7 @@ class Method(ABC):
     special: ClassVar[bool] = False
     """If so, it applies only where the general methods do badly, and they are then not tried."""
     on_points: ClassVar[bool] = False
+    """Whether it can do without a regular grid."""
     rounding: ClassVar[float] = 2.0
     """The variance of the rounding in a value, over that of the field and the dtype's ε²."""
     tabulates: ClassVar[bool] = False
@@ -227,15 +259,20 @@ class Method(ABC):
 
 
 class Linear(Method):
-    """Its fields are a fixed linear map of noise, so their covariance is known at every lag."""
+    """Its fields are a fixed linear map of noise, so their covariance is known exactly."""
 
-    @abstractmethod
-    def covariances(self, problem: Problem, recipe: Recipe) -> Covariances: ...
+    def covariances(self, problem: Problem, recipe: Recipe) -> Covariances:
+        """On a regular grid, for a method whose covariance depends on the lag alone."""
+        raise NotImplementedError
 
     def certify(self, problem: Problem, recipe: Recipe) -> Certified:
         problem.workspace.trying(recipe.lattice)
         system, made = self.restated(problem, recipe), self.covariances(problem, recipe)
         return Certified(recipe, *certificate.errors(system, made))
+
+    def delivered(self, problem: Problem, recipe: Recipe, laws: Translation) -> certificate.Errors:
+        """The errors of the values that have these laws."""
+        return certificate.errors(laws.delivered, self.covariances(problem, recipe), laws)
 
     def linear_map(self, problem: Problem, recipe: Recipe) -> LinearMap:
         raise NotImplementedError

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fieldmill_engine.covariance.target import Multivariate
+from fieldmill_engine.domains.points import Points
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.methods.base import Certified, Method, Outline, Problem, Recipe, Sampler
 from fieldmill_engine.numerics import nufft
@@ -27,10 +28,18 @@ class RandomWaves(Method):
 
     def applies(self, problem: Problem) -> bool:
         options, system = problem.options, problem.system
-        if options.weights == self.name or not system.domain.regular:
-            return True
-        unforced = options.weights == "auto" and not options.lattice
-        return unforced and system.singular and not _obstacle(system)
+        if options.weights != "auto" or options.lattice or _obstacle(system):
+            return options.weights == self.name
+        domain = system.domain
+        if domain.regular:
+            return system.singular
+        if not (system.singular or options.waves or (isinstance(domain, Points) and domain.plain)):
+            return False
+        try:
+            self.search(problem, options.aim, False)
+        except ModelError:
+            return False
+        return True
 
     def search(self, problem: Problem, tolerance: float, insist: bool) -> Certified:
         if obstacle := _obstacle(problem.system):
@@ -73,4 +82,6 @@ class RandomWaves(Method):
 def _obstacle(system: Multivariate) -> str | None:
     if len(system.targets) > 1:
         return "waves make one field at a time. Remove the tables that join fields"
+    if system.domain.radius:
+        return 'plane waves do not suit a sphere. Set method.weights = "auto"'
     return "waves do not wrap around. Set grid.periodic = false" * any(system.domain.periodic)

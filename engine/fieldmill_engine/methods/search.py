@@ -10,7 +10,7 @@ from fieldmill_engine.covariance.target import Multivariate
 from fieldmill_engine.covariance.translation import Translation
 from fieldmill_engine.errors import ModelError, Refusal
 from fieldmill_engine.features import Feature
-from fieldmill_engine.methods import certificate, registry
+from fieldmill_engine.methods import registry
 from fieldmill_engine.methods.base import Budget, Certified, Linear, Method, Problem, Recipe
 from fieldmill_engine.methods.certificate import INCREMENT_ALLOWANCE
 from fieldmill_engine.numerics import memory_budget
@@ -155,6 +155,8 @@ class Search:
             which = f"increment_error is {found.increment_error:.3g}, {over}"
         sizes = " × ".join(map(str, found.recipe.lattice))
         where = "from waves" if found.recipe.waves else f"on a lattice of {sizes}"
+        if not (self.problem.system.domain.regular or found.recipe.waves):
+            where = f"by the {found.recipe.weights} method"
         raise Refusal(
             f"method.tolerance = {tolerance:g} is out of reach for {label}: the best {which}, "
             f"{where}. {self._obstacle(found)} raise method.tolerance to "
@@ -167,13 +169,15 @@ class Search:
 
     def require_room(self, lattice: Shape) -> None:
         """The certificate of a marginal holds a whole lattice, and so cannot work in slabs."""
+        if not self.problem.system.domain.regular:
+            return
         each = 32 + 8 * len(self.problem.system.targets) ** 2
         with memory_budget.opened():  # Workers do not need it.
             memory_budget.reserve(_MARGINAL, each * 2 * math.prod(half_shape(lattice)))
 
     @property
     def _unscaled(self) -> Problem:
-        return replace(self.problem, standardized=())
+        return replace(self.problem, standardized=(), solve=lambda inner: Search(inner).cheapest())
 
     def _delivered(self, found: Certified) -> Certified:
         found = replace(found, recipe=replace(found.recipe, images=self.images))
@@ -182,8 +186,7 @@ class Search:
         method = registry.method_of(found.recipe)
         assert isinstance(method, Linear)
         self.require_room(found.recipe.lattice)
-        made = method.covariances(self.problem, found.recipe)
-        error, increments = certificate.errors(laws.delivered, made, laws)
+        error, increments = method.delivered(self.problem, found.recipe, laws)
         return replace(found, error=error, increment_error=increments)
 
     def _obstacle(self, found: Certified) -> str:

@@ -32,7 +32,7 @@ class WaveSampler:
         self._limits: Array | None = None  # The transform for regular grids takes every wave.
         if not domain.regular:
             self._centre = domain.bounds.sum(axis=1) / 2
-            self._points = np.array([*domain.coordinates().values()]) - self._centre[:, None]
+            self._points = domain.places(np.arange(domain.size)) - self._centre[:, None]
             self._limits = self._transform_limits() if nufft.available() else np.zeros(domain.ndim)
             return
         self._centre = domain.bounds[:, 0]

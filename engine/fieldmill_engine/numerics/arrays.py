@@ -107,3 +107,9 @@ def combine(matrix: Array, parts: Sequence[Array]) -> list[Array]:
 
 def norm(parts: Sequence[Array]) -> Array:
     return np.sqrt(sum(part * part for part in parts))
+
+
+def cell_edges(centres: Array, single: float = 1.0) -> Array:
+    """Half way between neighbours, and as far beyond the ends. A `single` cell has this width."""
+    steps = np.diff(centres) if len(centres) > 1 else np.array([single])
+    return np.r_[centres[0] - steps[0] / 2, centres + np.r_[steps, steps[-1]][: len(centres)] / 2]

@@ -120,6 +120,21 @@ class Noise:
         )
 
 
+class Normals:
+    """Independent normal numbers: the modes of one axis from the third on, which have no partner."""
+
+    def __init__(self, count: int, dtype: np.dtype[Any]) -> None:
+        modes = -(-count // 2)
+        self._noise = Noise((2 * modes + 5,), None, dtype, False, (slice(2, modes + 2),))
+        self._count, self._dtype = count, dtype
+
+    def halves(self, words: Array, number: int) -> Array:
+        """They have variance ½."""
+        out = np.empty((1, *self._noise.shape), np.result_type(self._dtype, np.complex64))
+        self._noise.draw(words, number, out)
+        return out[0].view(self._dtype)[: self._count]
+
+
 def _flat_index(indices: Sequence[Array], sizes: Shape) -> Array:
     parts = (part * math.prod(sizes[axis + 1 :]) for axis, part in enumerate(outer(indices)))
     return np.ravel(sum(parts))

@@ -26,15 +26,13 @@ def lacking(system: Multivariate, options: Options) -> dict[Feature, str]:
     if system.intrinsic:
         cause = "needs one variance at every point, and that of fractional_brownian grows"
         found[Feature.STATIONARY] = f"{cause}. Use the matern model with a long `length`"
-    if system.singular:
+    if system.singular and system.domain.regular:
         found[Feature.LATTICE] = (
             "needs a lattice in every axis, which cannot follow a ring, the sea or a frozen drift. "
             "Change `model`, give a drift a `decay`"
         )
     if named:
         found |= {each: why.format(name=named.name) for each, why in named.lacks.items()}
-    if not system.domain.regular:
-        found[Feature.LATTICE] = "needs a lattice, which scattered points lack. Give grid.shape"
     return found
 
 

@@ -8,8 +8,9 @@ from functools import partial
 import numpy as np
 
 from fieldmill_engine.domains.base import AXES, Domain, Window
+from fieldmill_engine.domains.points import Points
 from fieldmill_engine.errors import Refusal
-from fieldmill_engine.numerics.arrays import Array
+from fieldmill_engine.numerics.arrays import Array, cell_edges, outer
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,8 @@ class Trend:
 
     def extremes(self) -> Array:
         """Bounds on it over the domain. Refuses gridded values that do not cover that."""
-        spans = dict(zip(self.domain.axes, self.domain.bounds, strict=True))
+        corners = dict(zip(self.domain.axes, outer(list(self.domain.bounds)), strict=True))
+        spans = {a: np.array([r.min(), r.max()]) for a, r in self.domain.in_world(corners).items()}
         ends = sum((np.sort(s * spans[axis]) for axis, s in self.slopes.items()), np.zeros(2))
         if gridded := self.gridded:
             for axis, size in zip(self._axes, gridded["values"].shape, strict=True):
@@ -42,30 +44,52 @@ class Trend:
         """How many values `on_window` gives for the whole domain."""
         dims = self.domain.dims
         sizes = dict(zip(dict.fromkeys(dims.values()), self.domain.shape, strict=True))
-        return math.prod(sizes[dim] for dim in {dims[a] for a in (*self.slopes, *self._axes)})
+        axes = {*self.slopes, *self._axes}
+        axes |= {"x", "y"} if self.domain.turn and axes & {"x", "y"} else set()
+        return math.prod(sizes[dim] for dim in {dims[axis] for axis in axes})
 
     @property
     def _axes(self) -> list[str]:
         return [axis for axis in AXES if axis in (self.gridded or ())]
 
     def _at(self, where: Mapping[str, Array], resample: Callable[..., Array]) -> Array:
-        total = sum((slope * where[axis] for axis, slope in self.slopes.items()), np.zeros(()))
+        """`where` is in the domain's own frame, which only values without coordinates follow."""
+        world = self.domain.in_world(where)
+        total = sum((slope * world[axis] for axis, slope in self.slopes.items()), np.zeros(()))
         if not (gridded := self.gridded):
             return total
-        places = {}
-        for axis in self._axes:
-            knots = gridded[axis] if len(gridded[axis]) else self.domain.coordinates()[axis].ravel()
-            places[axis] = np.interp(where[axis], knots, np.arange(len(knots)))
-        return total + resample(gridded["values"], places)
+        places, values = {}, gridded["values"]
+        for dim, axis in enumerate(self._axes):
+            knots, at = gridded[axis], world[axis]
+            if not len(knots):
+                knots, at = self.domain.coordinates()[axis].ravel(), where[axis]
+            elif self._is_longitude(axis) and _goes_round(knots):
+                at, knots = (
+                    knots[0] + (at - knots[0]) % 360,
+                    np.r_[knots, knots[-1:].clip(knots[0] + 360)],
+                )
+                values = values.take(np.arange(len(knots)), dim, mode="wrap")
+            elif self._is_longitude(axis):
+                at = _near(at, knots)
+            places[axis] = np.interp(at, knots, np.arange(len(knots)))
+        return total + resample(values, places)
+
+    def _is_longitude(self, axis: str) -> bool:
+        return axis == "x" and bool(self.domain.radius)
 
     def _require_cover(self, axis: str, knots: Array, size: int, low: float, high: float) -> None:
         if not len(knots):
-            if size != (self.domain.regular and self.domain.coordinates()[axis].size):
+            if isinstance(self.domain, Points) or size != self.domain.coordinates()[axis].size:
                 raise Refusal(
                     f"{self.key}.file: has {size} values along {axis} and no coordinate, so it "
                     "does not fit the grid. Give it a coordinate, or the grid's size."
                 )
             return
+        if self._is_longitude(axis):
+            if _goes_round(knots):
+                return
+            at = _near(self.domain.coordinates()[axis], knots)
+            low, high = at.min(), at.max()
         # Each value stands for a cell, so the outermost reach half a step further.
         steps = np.diff(knots)[[0, -1]] if size > 1 else np.zeros(2)
         slack = 0.500001 * steps + 1e-7 * np.abs(knots[[0, -1]]) * (size == 1)
@@ -75,3 +99,12 @@ class Trend:
                 f"grid runs from {low:.10g} to {high:.10g}. Change grid.origin, grid.spacing or "
                 "the file."
             )
+
+
+def _goes_round(longitudes: Array) -> bool:
+    return bool(np.ptp(cell_edges(longitudes)) > 360 - 1e-3)
+
+
+def _near(longitudes: Array, knots: Array) -> Array:
+    """The same meridians, named as nearly as possible like the knots."""
+    return np.asarray(longitudes - 360 * np.rint((longitudes - (knots[0] + knots[-1]) / 2) / 360))

@@ -12,6 +12,7 @@ from scipy import special
 from fieldmill_engine.covariance import images
 from fieldmill_engine.covariance.models.base import Model, degrees, parameter, positive
 from fieldmill_engine.covariance.profiles import Parts, Profile, Sections
+from fieldmill_engine.domains.base import Domain, in_turned_frame
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics.arrays import Array, combine, outer
@@ -48,6 +49,11 @@ class Anisotropic(Model):
     def __post_init__(self) -> None:
         if self.decay and "time" in self.length:
             raise ModelError("`decay` and `length.time` both set the time scale. Remove one")
+        if self.domain.radius and not (self.mirrored and self.length["x"] == self.length["y"]):
+            raise ModelError(
+                "on a sphere the distance is the chord, which has no direction. Give lat and lon "
+                "one `length`, and remove `angle`, `dip`, `roll` and `velocity`"
+            )
 
     @abstractmethod
     def scaled_covariance(self, lag: list[Array]) -> Array:
@@ -156,7 +162,7 @@ class Anisotropic(Model):
         parts = [p - v * parts[0] if v else p for p, v in zip(parts, self._drift, strict=True)]
         for axis in np.flatnonzero(self.domain.periodic):
             # The shorter way round; at a tie, the way that was asked for.
-            period = self.grid.shape[axis] * self.grid.spacing[axis]
+            period = self.domain.shape[axis] * self.domain.spacing[axis]
             parts[axis] = parts[axis] - period * np.rint(parts[axis] / period * (1 - 1e-12))
         return parts
 
@@ -190,6 +196,18 @@ class Anisotropic(Model):
 
     def at_rest(self, space: Grid) -> Model:
         return replace(self, domain=space, velocity=None)
+
+    def turned(self, degrees: float) -> Model:
+        level = self.length["x"] == self.length["y"] and not (self.dip or self.roll)
+        angle = self.angle if level else self.angle - degrees
+        return replace(self, angle=angle, velocity=in_turned_frame(self.velocity, degrees))
+
+    @property
+    def lifetime(self) -> float | None:
+        return None if self._drift.any() else self.decay
+
+    def at_one_time(self, space: Domain) -> Model:
+        return replace(self, domain=space, velocity=None, decay=None)
 
     @cached_property
     def parts(self) -> Parts | None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal, Protocol
 
@@ -174,6 +174,36 @@ class Model(Parametrized, ABC):
         """Summed over the images of the periodic axes. Raises `ModelError` if that diverges."""
         return self
 
+    def turned(self, degrees: float) -> "Model":
+        """The same model, in a frame that is turned by so much from +x toward +y."""
+        raise ModelError(
+            f"this {self.name} model is stated along the grid's own axes, so it cannot be turned "
+            "with them. Remove grid.rotation"
+        )
+
+    @property
+    def stated(self) -> list["Model"]:
+        """The models of the config from which this one follows."""
+        return [self]
+
+    @property
+    def surface(self) -> bool:
+        """Whether it is a covariance on its sphere alone, and not in the space around."""
+        return False
+
+    @property
+    def lifetime(self) -> float | None:
+        """T, if it is a pattern at rest times exp(−|τ|/T). It is 0 if each instant is new."""
+        return None
+
+    def at_one_time(self, space: Domain) -> "Model":
+        """That pattern, for a model with a `lifetime`."""
+        return replace(self, domain=space)
+
+    def spectra_in_time(self, lags: Sequence[Array], size: int, modes: slice) -> Array | None:
+        """If it is given so: the weights of some frequencies of a lattice, at each spatial lag."""
+        return None
+
     @property
     def parts(self) -> Parts | None:
         """The model as the two-scale method takes it, if it can."""
@@ -211,8 +241,7 @@ class Model(Parametrized, ABC):
     def waves_error(self, extent: Array) -> float:
         """The largest gap between R and the covariance of `draw_waves`, at lags up to `extent`."""
         raise ModelError(
-            f"this {self.name} model cannot be drawn as waves, which scattered points need. "
-            'Use another model, or a grid with method.weights = "auto"'
+            f'this {self.name} model cannot be drawn as waves. Set method.weights = "auto"'
         )
 
     def waves_increment_error(self, extent: Array) -> float:

@@ -6,6 +6,10 @@ from dataclasses import dataclass
 from fieldmill_engine.numerics import bessel
 
 COVARIANCE = "covariance"
+ANGULAR = {
+    "angular-power": "C_ℓ by ℓ, on a sphere",
+    "angular-power-d": "ℓ(ℓ + 1)·C_ℓ/2π by ℓ, on a sphere",
+}
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,14 @@
 """Models with lengths whose correlation is no function of one scaled distance."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fieldmill_engine.covariance.models.anisotropic import Anisotropic
-from fieldmill_engine.covariance.models.base import parameter
+from fieldmill_engine.covariance.models.base import Model, parameter
 from fieldmill_engine.covariance.profiles import Profile
+from fieldmill_engine.domains.base import in_turned_frame
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics.arrays import Array
 
@@ -18,6 +19,15 @@ class Ricker(Anisotropic):
 
     name = "ricker"
     formula = "ρ = (1 − 2·hx²)·exp(−h²), with hx the part of h along the model's x axis"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.domain.radius:
+            raise ModelError("the ricker model has a direction, and a chord has none. Use another")
+
+    def turned(self, degrees: float) -> Model:
+        velocity = in_turned_frame(self.velocity, degrees)
+        return replace(self, angle=self.angle - degrees, velocity=velocity)
 
     def scaled_covariance(self, lag: list[Array]) -> Array:
         return (1 - 2 * lag[-1] ** 2) * np.exp(-sum(part * part for part in lag))

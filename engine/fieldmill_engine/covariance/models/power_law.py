@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, special
 
-from fieldmill_engine.covariance.models.base import parameter
+from fieldmill_engine.covariance.models.base import Model, parameter
 from fieldmill_engine.covariance.models.spectral import Spectral
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics.arrays import Array, outer
@@ -37,6 +37,9 @@ class PowerLaw(Spectral):
         squares = np.asarray(sum(k * k for k in outer(wavenumbers)))
         values = np.power(squares, self.exponent / 2, out=np.zeros_like(squares), where=squares > 0)
         return values * self._scale
+
+    def turned(self, degrees: float) -> Model:
+        return self
 
     @property
     def tabulated(self) -> bool:

@@ -81,7 +81,8 @@ class Radial(Anisotropic):
 
     @property
     def _ndim(self) -> int:
-        return len(self.length)
+        """A sphere lies in one more dimension than it has axes."""
+        return len(self.length) + bool(self.domain.radius)
 
     @cached_property
     def _transform(self) -> bessel.Radial:

@@ -2,8 +2,8 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +11,10 @@ from scipy import fft
 
 from fieldmill_engine.covariance.models.base import Model, parameter, positive
 from fieldmill_engine.covariance.tabulation import SETTLED
+from fieldmill_engine.domains.base import in_turned_frame
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics import bessel, memory_budget
-from fieldmill_engine.numerics.arrays import Array, fast_size, norm, outer
+from fieldmill_engine.numerics.arrays import Array, boxes, fast_size, norm, outer, whole
 from fieldmill_engine.numerics.memory_budget import TABLE
 
 _MOST_FREQUENCIES = 2**22
@@ -46,6 +47,22 @@ class Record(Model):
             raise ModelError("with spatial axes, give `coherency` and `coherency_decay`")
         if self.coherency == "davenport" and not self.speed:
             raise ModelError("the davenport coherency needs `speed`")
+        if "time" not in self.domain.steps:
+            raise ModelError(f"the {self.name} model needs even steps in time. Give grid.spacing")
+        if self.domain.radius and not (self.mirrored and self._is_level):
+            raise ModelError(
+                "on a sphere the distance is the chord, which has no direction. Give lat and lon "
+                "one `coherency_decay`, and remove `velocity`"
+            )
+
+    @property
+    def _is_level(self) -> bool:
+        return len({(self.coherency_decay or {}).get(axis) for axis in "xy"}) == 1
+
+    def turned(self, degrees: float) -> Model:
+        if not self._is_level:
+            return super().turned(degrees)
+        return replace(self, velocity=in_turned_frame(self.velocity, degrees))
 
     @abstractmethod
     def point_spectrum(self, omega: Array) -> Array:
@@ -68,16 +85,42 @@ class Record(Model):
         return self._resolution[1]
 
     def covariance(self, lags: Sequence[Array]) -> Array:
-        size = self.frequencies
-        # The rule makes Q periodic in time, and padding looks at lags beyond the grid's.
-        while not self.domain.periodic[0] and size < 2 * np.abs(lags[0]).max():
-            size *= 2
+        size = self._size_for(lags[0])
         if self.domain.ndim > 1:
             return self.transform(lags, size)
         if size not in self._series:  # A long record is asked for a piece at a time.
             self._series[size] = self.transform([np.arange(size // 2 + 1)], size)
             memory_budget.reserve(TABLE, kept=self._series[size].nbytes)
         return self._series[size][np.minimum(lags[0] % size, -lags[0] % size)]
+
+    def covariance_at(self, lags: Sequence[Array]) -> Array:
+        """A part of a step in time is as much less delay."""
+        if self.domain.regular:
+            return super().covariance_at(lags)
+        steps, size = np.rint(np.round(lags[0], 9)), self._size_for(lags[0])
+        distances, delays = self._apart(lags[1:])
+        if (parts := np.round(lags[0] - steps, 9)).any():
+            delays = delays - parts * self.domain.spacing[0]
+        kinds, kind = np.unique(distances + 1j * delays, return_inverse=True)
+        kind, steps = np.broadcast_arrays(kind.reshape(np.shape(distances + delays)), steps)
+        values = np.empty(kind.shape)
+        order = np.argsort(kind, axis=None, kind="stable")
+        ends = np.searchsorted(kind.flat[order], np.arange(len(kinds) + 1))
+        for rows, series in self._each_series(kinds.real, kinds.imag, size):
+            at = order[ends[rows.start] : ends[rows.stop]]
+            values.flat[at] = series[kind.flat[at] - rows.start, steps.flat[at].astype(int) % size]
+        return values
+
+    def spectra_in_time(self, lags: Sequence[Array], size: int, modes: slice) -> Array:
+        omega, power = self.power(size)
+        return self._cross(*np.broadcast_arrays(*self._apart(lags)), omega[modes], power[modes])
+
+    def _size_for(self, lags: Array) -> int:
+        """The rule makes Q periodic in time, and padding looks at lags beyond the grid's."""
+        size = self.frequencies
+        while not self.domain.periodic[0] and size < 2 * np.abs(lags).max():
+            size *= 2
+        return size
 
     def spectrum(self, wavenumbers: Sequence[Array]) -> Array:
         if self.domain.ndim > 1:  # At ω = 0 the field is coherent over any distance: a delta in κ.
@@ -104,43 +147,62 @@ class Record(Model):
         return np.exp(-loss * (loss if self.coherency == "luco_wong" else 1))
 
     def transform(self, lags: Sequence[Array], size: int) -> Array:
-        """Q by the trapezoid rule on `size` frequencies, a few places at a time."""
-        memory_budget.reserve(TABLE, 64 * size)
-        omega, power = self.power(size)
+        """Q by the trapezoid rule on `size` frequencies."""
         distances, delays = self.separations(lags[1:])
         values = np.empty((len(distances), len(lags[0])))
-        rows = max(2**18 // size, 1)
-        for start in range(0, len(distances), rows):
-            cross = power * self.gamma(distances[start : start + rows, None] * omega)
-            if not self.mirrored:
-                cross = cross * np.exp(-1j * delays[start : start + rows, None] * omega)
-            values[start : start + rows] = fft.irfft(cross, size, norm="forward")[:, lags[0] % size]
+        for rows, series in self._each_series(distances, delays, size):
+            values[rows] = series[:, lags[0] % size]
         return values.T.reshape([len(lag) for lag in lags])
+
+    def _each_series(
+        self, distances: Array, delays: Array, size: int
+    ) -> Iterator[tuple[slice, Array]]:
+        """Q at every time lag, a few places at a time."""
+        memory_budget.reserve(TABLE, 64 * size)
+        omega, power = self.power(size)
+        for (rows,) in boxes(whole(distances.shape), [max(2**18 // size, 1)]):
+            cross = self._cross(distances[rows], delays[rows], omega, power)
+            yield rows, fft.irfft(cross, size, norm="forward")
+
+    def _cross(self, distances: Array, delays: Array, omega: Array, power: Array) -> Array:
+        cross = power * self.gamma(distances[..., None] * omega)
+        return cross * np.exp(-1j * delays[..., None] * omega) if delays.any() else cross
 
     def separations(self, lags: Sequence[Array]) -> tuple[Array, Array]:
         """At each spatial lag, flattened: the coherency's exponent over ω, and the waves' delay."""
         if not lags:
             return np.zeros(1), np.zeros(1)
+        distances, delays = self._apart(outer(lags))
+        return distances.ravel(), delays.ravel()
+
+    def _apart(self, lags: Sequence[Array]) -> tuple[Array, Array]:
         axes, decay, c = self.domain.axes[1:], self.coherency_decay or {}, self.velocity or {}
-        parts = [part * dx for part, dx in zip(outer(lags), self.domain.spacing[1:], strict=True)]
+        parts = [part * dx for part, dx in zip(lags, self.domain.spacing[1:], strict=True)]
         distances = norm([part * decay[axis] for part, axis in zip(parts, axes, strict=True)])
         if self.coherency == "davenport":
             distances = distances / (2 * math.pi * (self.speed or 1))
         delays = sum(part * c.get(axis, 0) for part, axis in zip(parts, axes, strict=True))
-        return distances.ravel(), np.ravel(delays) / (sum(v * v for v in c.values()) or 1)
+        return distances, np.asarray(delays) / (sum(v * v for v in c.values()) or 1)
 
     @cached_property
     def _series(self) -> dict[int, Array]:
         """Q at one place from lag 0 on, by its number of frequencies."""
         return {}
 
+    @property
+    def _lags_spanned(self) -> list[int]:
+        if self.domain.regular:
+            return self.grid.lags_spanned
+        extents = np.abs(np.hstack(self.domain.lags(*self.domain.bounds.T)))
+        return [round(extent) + 1 for extent in extents]
+
     @cached_property
     def _resolution(self) -> tuple[int, float]:
         """The number of frequencies at which Q has settled, and its last change."""
-        count = self.grid.shape[0]
+        count = self.domain.shape[0]
         if self.domain.periodic[0]:
             return count, 0.0
-        corners = (np.array([1 - n, 0, n // 4, n - 1]) for n in self.grid.lags_spanned[1:])
+        corners = (np.array([1 - n, 0, n // 4, n - 1]) for n in self._lags_spanned[1:])
         probes = [np.arange(1 - count, count), *corners]
         size = fast_size(count + max(count // 4, 32))
         values = self.transform(probes, size)

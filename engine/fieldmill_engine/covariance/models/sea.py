@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -94,6 +94,9 @@ class PiersonMoskowitz(Spectral):
             spread = self._by_direction(np.arctan2(*parts) - math.radians(self.direction)) / k
         resolved = sigma <= math.pi / self.domain.spacing[0] if self.motion else 1
         return self._total * self._by_frequency(sigma) * group_speed * spread * resolved
+
+    def turned(self, degrees: float) -> Model:
+        return replace(self, direction=self.direction - degrees)
 
     def covariance(self, lags: Sequence[Array]) -> Array:
         if not self.domain.regular:  # Points resolve every wave, and ask only for the variance.

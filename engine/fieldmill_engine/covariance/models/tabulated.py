@@ -12,7 +12,7 @@ from scipy import special
 from fieldmill_engine.covariance.models import gridded
 from fieldmill_engine.covariance.models.anisotropic import Anisotropic
 from fieldmill_engine.covariance.models.base import Data, Model, parameter
-from fieldmill_engine.covariance.models.conventions import CONVENTIONS, COVARIANCE
+from fieldmill_engine.covariance.models.conventions import ANGULAR, CONVENTIONS, COVARIANCE
 from fieldmill_engine.covariance.models.radial import Radial
 from fieldmill_engine.covariance.models.spectral import tabulate
 from fieldmill_engine.covariance.profiles import Profile
@@ -20,12 +20,13 @@ from fieldmill_engine.covariance.tabulation import Tabulation
 from fieldmill_engine.domains.base import Domain
 from fieldmill_engine.domains.grid import Grid, as_grid
 from fieldmill_engine.errors import ModelError
-from fieldmill_engine.numerics import bessel, hankel
+from fieldmill_engine.numerics import bessel, hankel, legendre
 from fieldmill_engine.numerics.arrays import Array, norm, outer
 from fieldmill_engine.numerics.interpolation import Curve
 from fieldmill_engine.numerics.shells import Shells, directions
 
 _BEYOND = ("zero", "constant", "power-law")
+_HIGHEST_DEGREE = 20_000
 _MOST_RADIANS = 5e5  # The largest k·r that the radial transform is asked to follow on a grid.
 
 
@@ -38,7 +39,7 @@ class Table(Radial):
 
     file: Data = parameter("its path, or the data itself", kind="data", sets_variance=True)
     convention: str = parameter(
-        ", ".join([*CONVENTIONS, COVARIANCE]), kind=(*CONVENTIONS, COVARIANCE)
+        ", ".join([*CONVENTIONS, *ANGULAR, COVARIANCE]), kind=(*CONVENTIONS, *ANGULAR, COVARIANCE)
     )
     columns: None = parameter("two names or positions; default [1, 2]", None, kind="reading")
     row: None = parameter("the record, where the header lists frequencies", None, kind="reading")
@@ -54,6 +55,8 @@ class Table(Radial):
 
     @classmethod
     def of(cls, domain: Domain, **parameters: Any) -> Model:
+        if parameters["convention"] in ANGULAR:
+            return AngularTable(domain=domain, **parameters)
         if "at" not in parameters["file"].arrays:
             return gridded.of_table(
                 as_grid(domain), parameters["file"].arrays, parameters["convention"]
@@ -118,6 +121,48 @@ def _at_lag_zero(at: Array, values: Array) -> float:
 
 
 @dataclass(frozen=True, kw_only=True)
+class AngularTable(Table):
+    """R = Σ (2ℓ + 1)/4π · C_ℓ · P_ℓ(cos θ) (Schoenberg, Duke Math. J. 9, 1942).
+
+    Across levels and instants it falls as exp(−h), with h their scaled lag.
+    """
+
+    def __post_init__(self) -> None:
+        if not self.domain.radius:
+            raise ModelError(f'"{self.convention}" needs a sphere. Give the grid lat and lon')
+        if self.above:
+            raise ModelError("an angular power table ends with its last row. Remove `above`")
+        if (last := self.file.arrays["at"][-1]) > _HIGHEST_DEGREE:
+            raise ModelError(f"the table goes on to ℓ = {last:g}. End it by {_HIGHEST_DEGREE:,}")
+        super().__post_init__()
+
+    def correlation(self, h: Array) -> Array:
+        assert self.domain.radius
+        return self._series(h * (self.length["x"] / self.domain.radius))
+
+    def scaled_covariance(self, lag: list[Array]) -> Array:
+        values = self.correlation(np.abs(lag[-1]))
+        return values * np.exp(-norm(lag[:-2])) if lag[:-2] else values
+
+    @property
+    def parts(self) -> None:
+        return None
+
+    @property
+    def surface(self) -> bool:
+        return True
+
+    @cached_property
+    def _series(self) -> legendre.Series:
+        at, values = self.file.arrays["at"], self.file.arrays["value"]
+        degrees = np.arange(int(at[-1]) + 1.0)
+        power = self._curve_through(at, values)(degrees)
+        if self.convention.endswith("-d"):
+            power = np.r_[0, 2 * math.pi * power[1:] / (degrees * (degrees + 1))[1:]]
+        return legendre.Series((2 * degrees + 1) / (4 * math.pi) * power)
+
+
+@dataclass(frozen=True, kw_only=True)
 class SpectrumTable(Table):
     """Summed over the modes of a periodic grid, and integrated on an open one.
 
@@ -167,6 +212,12 @@ class SpectrumTable(Table):
         if not self.domain.regular:
             return self._total * self._shells_of(16).correlation(h, self._ndim)
         return self._whole(h)
+
+    def scaled_covariance(self, lag: list[Array]) -> Array:
+        """Off a grid, `correlation` sums over every shell, which is too slow for many lags."""
+        h = norm(lag)
+        quick = h.any() and self._knots[-1] * self._diagonal <= 2 * _MOST_RADIANS
+        return self._whole(h) if quick else self.correlation(h)
 
     def covariance(self, lags: Sequence[Array]) -> Array:
         if not self.spectral:
@@ -269,7 +320,12 @@ class SpectrumTable(Table):
 
     @cached_property
     def _diagonal(self) -> float:
-        return self._longest_lag(np.multiply(self.grid.shape, self.domain.spacing))
+        if self.domain.regular:
+            return self._longest_lag(np.multiply(self.domain.shape, self.domain.spacing))
+        extents = np.ptp(self.domain.bounds, axis=1)
+        if self.domain.radius:
+            extents[-2:] = 0, 2 * self.domain.radius
+        return self._longest_lag(extents)
 
     @cached_property
     def _whole(self) -> bessel.Radial:

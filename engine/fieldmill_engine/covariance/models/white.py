@@ -28,6 +28,13 @@ class White(Model):
         density = math.prod(dx / (2 * math.pi) for dx in self.domain.spacing)
         return np.full([len(k) for k in wavenumbers], density)
 
+    def turned(self, degrees: float) -> Model:
+        return self
+
+    @property
+    def lifetime(self) -> float:
+        return 0.0
+
     @property
     def parts(self) -> Parts:
         return Parts(nugget=1.0)

@@ -1,0 +1,1 @@
+"""Exactly Gaussian methods for points, meshes, uneven axes and the sphere."""
