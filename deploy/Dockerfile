@@ -4,6 +4,7 @@
 FROM python:3.11-slim-bookworm AS build
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE ./
+COPY configs configs
 COPY engine engine
 COPY pipeline pipeline
 RUN python -m venv /opt/fieldmill \

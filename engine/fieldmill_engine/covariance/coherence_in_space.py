@@ -1,4 +1,4 @@
-"""Coherence between fields off a regular grid, where there are no modes to join their spectra at."""
+"""Coherence between fields off a regular grid, where no modes can join their spectra."""
 
 import math
 from collections.abc import Sequence

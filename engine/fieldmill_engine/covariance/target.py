@@ -200,7 +200,7 @@ class Multivariate:
         Another domain has only the lag 0 in common with all others.
         """
         if not self.domain.regular:
-            return iter([[np.zeros(1)] * self.domain.ndim])
+            return iter([[np.zeros(1, int)] * self.domain.ndim])
         counts, symmetry = self.grid.lags_spanned, folding.Symmetry(j == k, self.mirrored)
         lattice = tuple(2 * n for n in counts)
         box = whole(counts if self.mirrored else lattice)

@@ -38,7 +38,15 @@ class Turn:
     def to_grid(self, places: Mapping[str, Array]) -> dict[str, Array]:
         return self._turned(places, -self.degrees)
 
+    def affine(self, x: float, y: float, dx: float, dy: float) -> tuple[float, ...]:
+        """In GDAL's order, for cells of these sizes whose first has its centre at x and y."""
+        corner = self.to_world({"x": np.array(x - dx / 2), "y": np.array(y - dy / 2)})
+        rows = zip("xy", turned(dx, 0, self.degrees), turned(0, dy, self.degrees), strict=True)
+        return tuple(float(each) for axis, *steps in rows for each in (corner[axis], *steps))
+
     def _turned(self, places: Mapping[str, Array], degrees: float) -> dict[str, Array]:
+        if not degrees:
+            return dict(places)
         x, y = turned(places["x"] - self.x, places["y"] - self.y, degrees)
         return {**places, "x": self.x + x, "y": self.y + y}
 

@@ -72,3 +72,10 @@ class Irregular(Domain):
 
 
 _BY_AXIS = ("axes", "shape", "spacing", "periodic", "rows")
+
+
+def even_step(row: Array) -> float | None:
+    """If these coordinates are evenly spaced, to their rounding."""
+    step = float(row[-1] - row[0]) / max(len(row) - 1, 1)
+    off = np.abs(row - row[0] - step * np.arange(len(row))).max()
+    return step if step and off <= min(4 * np.spacing(np.abs(row).max()), 1e-6 * step) else None

@@ -9,6 +9,7 @@ from fieldmill_engine.numerics.arrays import Array, cell_edges
 
 NAMES = {"y": "lat", "x": "lon"}
 """What users call the two axes."""
+AXIS_OF = {name: axis for axis, name in NAMES.items()}
 EARTH = 6371.0
 
 

@@ -84,6 +84,8 @@ class LagClasses:
     start: float
     width: float
     count: int
+    rotation: float = 0.0
+    """Of the axes along which lags are given."""
 
     @property
     def distances(self) -> Array:
@@ -99,8 +101,8 @@ class LagClasses:
         least = distances * (special.cosdg(90 / len(self.directions)) - 1e-9)
         sums = np.zeros((3, len(self.directions), self.count))
         for row, angle in enumerate(self.directions):
-            along = lags[-1] * special.cosdg(angle)
-            along += lags[-2] * special.sindg(angle) if len(lags) > 1 else 0
+            along = lags[-1] * special.cosdg(angle - self.rotation)
+            along += lags[-2] * special.sindg(angle - self.rotation) if len(lags) > 1 else 0
             inside = np.abs(along) >= least
             sums[:, row] = [np.bincount(index[inside], term[inside], self.count) for term in terms]
         return sums

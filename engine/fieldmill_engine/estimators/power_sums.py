@@ -28,7 +28,11 @@ class PowerSums:
     errors: bool = False
     complex: bool = False
     group: int = 1
+    areas: Array | None = None
+    """If the points are pooled, the weights of the last dimensions. Their mean is 1."""
     rows: Array = field(default_factory=lambda: np.empty(0))
+    values: int = 0
+    """How many there were, if they have weights."""
 
     def __post_init__(self) -> None:
         if not self.rows.size:
@@ -36,14 +40,16 @@ class PowerSums:
             self.rows = np.zeros((points, _END if self.errors else _PRODUCTS))
 
     def update(self, batch: Array) -> None:
+        weights = np.ones(1) if self.areas is None else self.areas.ravel()
+        self.values += 0 if self.areas is None else int((batch == batch).sum())
         for part in samples(np.ascontiguousarray(batch).view(batch.real.dtype), self.group):
-            if _update(self.rows, part.reshape(len(part), -1, len(self.rows))):
+            if _update(self.rows, part.reshape(len(part), -1, len(self.rows)), weights):
                 raise DataError(INFINITE)
 
     def merge(self, other: Self) -> Self:
         rows = self.rows.copy()
         _merge(rows, other.rows)
-        return replace(self, rows=rows)
+        return replace(self, rows=rows, values=self.values + other.values)
 
     def result(self) -> dict[str, Array]:
         """As `Moments.result`, with the `count` of values and each moment's `_error`."""
@@ -69,7 +75,7 @@ class PowerSums:
             found["variance"] = found["variance"].real + found["variance"].imag
             if self.errors:
                 found["variance_error"] = np.abs(found["variance_error"])
-        found["count"] = n.astype(np.int64)
+        found["count"] = n.astype(np.int64) if self.areas is None else np.array(self.values)
         scope = "" if self.shape else "pooled_"
         return {scope + name: values.reshape(self.shape) for name, values in found.items()}
 
@@ -143,7 +149,7 @@ def _move(row: Any, origin: float) -> None:
 
 
 @kernel
-def _update(rows: Any, values: Any) -> bool:
+def _update(rows: Any, values: Any, weights: Any) -> bool:
     """Returns whether a value was infinite."""
     for j in range(len(rows)):
         row = rows[j]
@@ -159,7 +165,17 @@ def _update(rows: Any, values: Any) -> bool:
                     origin = x
                 d = x - origin
                 s = d * d
-                u0, u1, u2, u3, u4 = u0 + 1, u1 + d, u2 + s, u3 + s * d, u4 + s * s
+                if len(weights) > 1:
+                    w = weights[member % len(weights)]
+                    u0, u1, u2, u3, u4 = (
+                        u0 + w,
+                        u1 + w * d,
+                        u2 + w * s,
+                        u3 + w * s * d,
+                        u4 + w * s * s,
+                    )
+                else:
+                    u0, u1, u2, u3, u4 = u0 + 1, u1 + d, u2 + s, u3 + s * d, u4 + s * s
             u = (u0, u1, u2, u3, u4)
             row[0] = origin
             row[1] += u0 > 0

@@ -38,6 +38,8 @@ class Exceedance(Additive):
     thresholds: tuple[float, ...]
     errors: bool = False
     group: int = 1
+    areas: Array | None = None
+    """The weights of the last dimensions, in the pooled share."""
 
     def update(self, batch: Array) -> None:
         thresholds = as_stored(self.thresholds, batch)
@@ -45,7 +47,8 @@ class Exceedance(Additive):
             known = (part == part).sum(1, np.int32)
             above = np.stack([(part > t).sum(1, np.int32) for t in thresholds], 1)
             self._tally("", above, known[:, None])
-            totals = (a.reshape(*a.shape[:2], -1).sum(2, float) for a in (above, known[:, None]))
+            pooled = (a if self.areas is None else a * self.areas for a in (above, known[:, None]))
+            totals = (a.reshape(*a.shape[:2], -1).sum(2, float) for a in pooled)
             self._tally("pooled_", *totals)
 
     def _tally(self, scope: str, above: Array, known: Array) -> None:

@@ -200,6 +200,7 @@ class Method(ABC):
     is_form: ClassVar[bool] = False
     special: ClassVar[bool] = False
     """If so, it applies only where the general methods do badly, and they are then not tried."""
+    on_grids: ClassVar[bool] = True
     on_points: ClassVar[bool] = False
     """Whether it can do without a regular grid."""
     rounding: ClassVar[float] = 2.0

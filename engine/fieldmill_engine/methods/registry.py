@@ -48,7 +48,8 @@ def by_weights() -> dict[str, Method]:
 
 def candidates(problem: Problem, needs: Collection[Feature]) -> list[Method]:
     able = [method for method in METHODS if method.lacks.keys().isdisjoint(needs)]
-    able = [method for method in able if method.on_points or problem.system.domain.regular]
+    regular = problem.system.domain.regular
+    able = [method for method in able if (method.on_grids if regular else method.on_points)]
     fitting = [method for method in able if method.applies(problem)]
     special = [each for each in fitting if each.special and not each.is_fallback(problem)]
     return special or sorted(fitting, key=lambda method: method.is_fallback(problem))

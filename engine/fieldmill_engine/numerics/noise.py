@@ -121,7 +121,7 @@ class Noise:
 
 
 class Normals:
-    """Independent normal numbers: the modes of one axis from the third on, which have no partner."""
+    """Independent normal numbers: the modes of one axis from the third on, which are unpaired."""
 
     def __init__(self, count: int, dtype: np.dtype[Any]) -> None:
         modes = -(-count // 2)

@@ -1,13 +1,15 @@
 """Telling from xarray coordinates which axis is which, and whether it is evenly spaced."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from fieldmill.errors import ConfigError
-from fieldmill.estimation.request import Sampling
-from fieldmill.files.names import axis_named
+from fieldmill.estimation.request import ON_A_SPHERE, Sampling
+from fieldmill.files.names import axis_named, unit_named
+from fieldmill.files.units import DEGREES
 from fieldmill_engine.domains.base import AXES
 from fieldmill_engine.numerics.arrays import Array
 
@@ -44,9 +46,10 @@ def has_positions(data: xr.DataArray, dim: str) -> bool:
 
 
 def domain_of(
-    data: xr.DataArray, dims: list[str], known_steps: Mapping[str, float]
+    data: xr.DataArray, dims: list[str], grid: Mapping[str, Any]
 ) -> tuple[Sampling, list[str]]:
-    """With the dimensions that must be reversed to ascend. `known_steps` are for single points."""
+    """With the dimensions that must be reversed to ascend. `grid` is the config's, if any."""
+    known_steps = grid.get("spacing", {})
     axes = {dim: axis_of(data, dim) for dim in dims}
     time = next((dim for dim in dims if axes[dim] == "time"), None)
     space = [dim for dim in dims if dim != time]
@@ -80,7 +83,25 @@ def domain_of(
             gaps = np.abs(np.diff(values))
             causes.append(f"{dim} is unevenly spaced, in steps of {gaps.min():g} to {gaps.max():g}")
         positions[dim] = values[::-1] if dim in descending else values
-    return Sampling(sizes, positions, units, steps, time, " and ".join(causes) or None), descending
+    globe = _globe(data, positions)
+    radius = grid.get("radius") if globe else None
+    causes = causes or [ON_A_SPHERE] * bool(radius)
+    rotation = grid.get("rotation", 0.0) if [*sizes][-2:] == ["y", "x"] else 0.0
+    cause = " and ".join(causes) or None
+    return Sampling(
+        sizes, positions, units, steps, time, cause, globe, radius, rotation
+    ), descending
+
+
+def _globe(data: xr.DataArray, positions: Mapping[str, Array]) -> tuple[str, str] | None:
+    """The last two axes, if they are named as a latitude and a longitude, and can be those."""
+    names = [*positions][-2:]
+    if [axis_of(data, name) for name in names] != ["y", "x"] or not {*names} <= {*data.coords}:
+        return None
+    for name, axis, most in zip(names, "yx", (90, 720), strict=True):
+        if unit_named(name, axis) != DEGREES or np.abs(positions[name]).max() > most:
+            return None
+    return names[0], names[1]
 
 
 def _is_dates(coordinate: xr.DataArray) -> bool:

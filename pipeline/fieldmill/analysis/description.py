@@ -49,7 +49,7 @@ def describe(
                 raise ConfigError(f"no field {name!r}. {nearest(name, loaded.fields, 'fields')}.")
         if not covariances.domain_of(loaded).regular:
             raise ConfigError(
-                "grid.points: lags need a regular grid. Give grid.shape in its place."
+                "grid: lags need a regular grid. Give grid.shape, with even axes in a plane."
             )
         try:
             return _describe(loaded, first, other or first)

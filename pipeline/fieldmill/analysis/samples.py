@@ -94,7 +94,7 @@ def of(data: xr.Dataset, dim: Dim = None) -> Samples:
             f"a realization has {len(dims)} dimensions ({', '.join(dims) or 'none'}), and must "
             "have 1 to 4. Name the one that counts realizations as `dim`, or select a part."
         )
-    domain, descending = axes.domain_of(first, dims, config.get("grid", {}).get("spacing", {}))
+    domain, descending = axes.domain_of(first, dims, config.get("grid", {}))
     return Samples(data, along, domain, descending, config)
 
 

@@ -27,8 +27,8 @@ from fieldmill_engine.numerics.arrays import Array
 if TYPE_CHECKING:
     from distributed import Client
 
-_CENTRED = (*SPECTRA, "covariance", "cross_covariance", "station_covariance")
-_OF_FIELDS = {*SPECTRA, *LAGGED, *STATIONS}
+_CENTRED = (*SPECTRA, "covariance", "cross_covariance", "station_covariance", "angular_spectrum")
+_OF_FIELDS = {*SPECTRA, *LAGGED, *STATIONS, "angular_spectrum"}
 
 
 def statistics(
@@ -144,7 +144,9 @@ def _default(found: Samples) -> tuple[str, ...]:
     if LONE_POINT in domain.sizes:
         return ("moments",)
     chosen: tuple[str, ...] = DEFAULT
-    if axes.holds_places(found.first, list(domain.sizes)[-1]) and domain.irregular:
+    if domain.irregular and found.config:  # As `run` does.
+        chosen = ("moments",)
+    elif axes.holds_places(found.first, list(domain.sizes)[-1]) and domain.irregular:
         chosen = ("moments",)
         if domain.instants > 1 and domain.place_count > 1:
             stations = STATIONS if domain.time in domain.steps else ("station_covariance",)

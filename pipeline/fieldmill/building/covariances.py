@@ -1,21 +1,23 @@
 """From a Spec to the engine's targets: which fields are made together, and with what covariance."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fieldmill.config import functions
-from fieldmill.config.field_spec import COUPLED, Component, CrossSpectrumSpec
+from fieldmill.config.field_spec import COUPLED, CoherenceSpec, Component, CrossSpectrumSpec
 from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
 from fieldmill_engine.covariance import cross_spectra, divergence_free
 from fieldmill_engine.covariance.models import MODELS, Model
 from fieldmill_engine.covariance.target import Multivariate, Target
-from fieldmill_engine.domains.base import Domain
+from fieldmill_engine.domains.base import Domain, Turn, in_turned_frame
 from fieldmill_engine.domains.grid import Grid, as_grid
+from fieldmill_engine.domains.irregular import Irregular, even_step
 from fieldmill_engine.domains.points import Points
+from fieldmill_engine.domains.sphere import AXIS_OF
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics.arrays import Array
 
@@ -43,17 +45,21 @@ def is_intrinsic(spec: Spec, name: str) -> bool:
 
 
 def domain_of(spec: Spec) -> Domain:
-    grid, is_complex = spec.grid, spec.output.dtype.startswith("complex")
-    if grid.points:
-        return Points.at(grid.points.axes, grid.points.values, is_complex)
-    return Grid(
-        axes=tuple(grid.shape),
-        shape=tuple(grid.shape.values()),
-        spacing=tuple(grid.spacing.values()),
-        periodic=tuple(grid.periodic.values()),
-        complex=is_complex,
-        origin=tuple(grid.origin.values()),
-    )
+    grid, turn = spec.grid, None
+    if grid.rotation:
+        turn = Turn(grid.rotation, grid.origin["x"], grid.origin["y"])
+    keys: Any = {"complex": spec.output.dtype.startswith("complex"), "turn": turn}
+    if grid.is_regular:
+        by_axis = (tuple(each.values()) for each in (grid.shape, grid.spacing, grid.periodic))
+        return Grid(tuple(grid.shape), *by_axis, origin=tuple(grid.origin.values()), **keys)  # type: ignore[arg-type,misc]
+    rows = {AXIS_OF.get(name, name): grid.row(name) for name in grid.origin}
+    steps = {AXIS_OF.get(name, name): step for name, step in grid.spacing.items()}
+    steps = {axis: step for axis, row in rows.items() if (step := even_step(row))} | steps
+    if not grid.points:
+        return Irregular.of(rows, steps, grid.periodic, radius=grid.radius, **keys)
+    plain = not (rows or grid.radius or grid.points.mesh)
+    rows |= zip(grid.points.axes, grid.points.values, strict=True)
+    return Points.of(rows, steps, grid.periodic, radius=grid.radius, plain=plain, **keys)
 
 
 def system_of(spec: Spec, names: Group) -> Multivariate:
@@ -76,7 +82,7 @@ def system_of(spec: Spec, names: Group) -> Multivariate:
         if coupling.between[0] in names:
             j, k = map(names.index, coupling.between)
             sign = 1 if j > k else -1  # Entries lie below the diagonal, and S_gf = conj S_fg.
-            shift = tuple(sign * value for value in coupling.shift.values())
+            shift = tuple(sign * value for value in _in_frame(coupling, domain).values())
             pairs[max(j, k), min(j, k)] = cross_spectra.Coherence(
                 coupling.value, shift, tuple(coupling.decay.values())
             )
@@ -85,6 +91,17 @@ def system_of(spec: Spec, names: Group) -> Multivariate:
         if pairs
         else Multivariate(tuple(targets))
     )
+
+
+def _in_frame(coupling: CoherenceSpec, domain: Domain) -> Mapping[str, float]:
+    """Its shift, along the domain's own axes."""
+    if not domain.turn:
+        return coupling.shift
+    if coupling.decay["x"] != coupling.decay["y"]:
+        raise ModelError(
+            "on a turned grid, a coherence has one `decay` for x and y. Make them equal"
+        )
+    return in_turned_frame(coupling.shift, domain.turn.degrees) or {}
 
 
 def models_of(spec: Spec, name: str) -> list[Model]:
@@ -99,7 +116,8 @@ def _model(domain: Domain, part: Component) -> Model:
         key: functions.as_radial(value) if isinstance(value, functions.Function) else value
         for key, value in part.parameters.items()
     }
-    return MODELS[part.model].of(domain, **parameters)
+    model = MODELS[part.model].of(domain, **parameters)
+    return model.turned(domain.turn.degrees) if domain.turn else model
 
 
 def _nugget(spec: Spec, domain: Domain, name: str) -> list[tuple[Model, float | None]]:

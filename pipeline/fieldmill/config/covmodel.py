@@ -32,17 +32,27 @@ def is_covmodel(given: object) -> bool:
     return gstools is not None and isinstance(given, gstools.CovModel)
 
 
-def as_keys(model: Any, beside: Mapping[str, Any], axes: tuple[str, ...]) -> dict[str, Any]:
-    """The keys that say the same. `beside` is the rest of the field's table."""
+def as_keys(model: Any, beside: Mapping[str, Any], grid: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys that say the same. `beside` is the rest of the field's table.
+
+    `grid` has the `axes` and the `radius`.
+    """
+    axes, radius = grid["axes"], grid.get("radius")
     for key in _ITS_OWN:
         if key in beside:
             raise Problem(key, "is set by the GSTools model. Set it there, and remove this key")
-    if model.latlon:
-        raise Problem("model", "lies on a sphere, and grids are flat. Use latlon=False")
+    if bool(model.latlon) != bool(radius):
+        fix = "Use latlon=True" if radius else "Give the grid lat and lon, or use latlon=False"
+        raise Problem(
+            "model", f"{'is flat' if radius else 'lies on a sphere'}, unlike the grid. {fix}"
+        )
+    if radius and "z" in axes:
+        raise Problem("model", "has no levels, as no latlon model has. Use a model by name")
     moves = "velocity" in beside or "decay" in beside
     names = [axis for axis in reversed(axes) if axis != "time" or model.temporal or not moves]
-    if model.dim != len(names) or (model.temporal and "time" not in names):
+    if model.dim - bool(radius) != len(names) or (model.temporal and "time" not in names):
         count = f"spatial_dim={len(names) - 1}, temporal=True" if "time" in names[1:] else ""
+        count = f"temporal={'time' in names}" if radius else count
         raise Problem(
             "model",
             f"does not have the grid's axes {', '.join(names)}. Make it with "
@@ -50,8 +60,11 @@ def as_keys(model: Any, beside: Mapping[str, Any], axes: tuple[str, ...]) -> dic
         )
     keys, unit = _built_in(model) or _custom(model)
     lengths = unit * np.r_[1, model.anis]
+    turns = {} if radius else _turns(np.asarray(model.main_axes()), names)
+    if radius:  # Its lengths are on a sphere of radius `geo_scale`, and it takes the chord too.
+        lengths = np.r_[lengths[:2] * radius / model.geo_scale, lengths[3:]]
     keys |= {"length": dict(zip(names, lengths.tolist(), strict=True))}
-    keys |= {"variance": float(model.sill), **_turns(np.asarray(model.main_axes()), names)}
+    keys |= {"variance": float(model.sill), **turns}
     return keys | ({"nugget": float(model.nugget)} if model.nugget else {})
 
 

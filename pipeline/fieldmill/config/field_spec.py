@@ -69,7 +69,7 @@ class Component(Table):
             except ValueError as error:
                 raise Problem("model", str(error)) from None
             if covmodel.is_covmodel(found):
-                data = {**data, **covmodel.as_keys(found, data, grid_axes(info))}
+                data = {**data, **covmodel.as_keys(found, data, info.context or {})}
             else:
                 data = {**data, **functions.roles_of(name, found), "model": "custom"}
             name = data["model"]

@@ -12,6 +12,7 @@ from fieldmill.config.schema import Problem
 from fieldmill.errors import Caution
 from fieldmill.files import Reading, dates
 from fieldmill.files.units import DEGREES, unit_along
+from fieldmill_engine.domains import sphere
 from fieldmill_engine.numerics.arrays import Array
 
 _FEW_STEPS = 4
@@ -21,7 +22,7 @@ _FEW_STEPS = 4
 class Frame:
     units: Mapping[str, str] = field(default_factory=dict)
     axes: Mapping[str, tuple[int, float, float]] = field(default_factory=dict)
-    """The size, origin and spacing of each, if the grid is regular."""
+    """The size, origin and spacing of each dimension. An uneven one has its mean spacing."""
     spans: Mapping[str, float] = field(default_factory=dict)
     is_known: bool = False
     """Not while the grid itself is wrong."""
@@ -31,11 +32,19 @@ class Frame:
         grid: Any = (info.context or {}).get("grid")
         if grid is None:
             return cls()
+        axes, units = {}, grid.units | dict.fromkeys("xy" * bool(grid.radius), DEGREES)
+        for name, origin in grid.origin.items():
+            n, row = grid.shape[name], (grid.coordinates or {}).get(name)
+            ruled = (
+                (row[0], (row[-1] - row[0]) / max(n - 1, 1))
+                if row
+                else (origin, grid.spacing[name])
+            )
+            axes[sphere.AXIS_OF.get(name, name)] = (n, *ruled)
+        spans = {axis: (n - 1) * step for axis, (n, _, step) in axes.items()}
         if points := grid.points:
-            spans = zip(points.axes, np.ptp(points.values, axis=1).tolist(), strict=True)
-            return cls(grid.units, {}, dict(spans), True)
-        axes = {axis: (n, grid.origin[axis], grid.spacing[axis]) for axis, n in grid.shape.items()}
-        return cls(grid.units, axes, {a: (n - 1) * step for a, (n, _, step) in axes.items()}, True)
+            spans |= zip(points.axes, np.ptp(points.values, axis=1).tolist(), strict=True)
+        return cls(units, axes, spans, True)
 
     @property
     def geographic(self) -> bool | None:

@@ -6,8 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from fieldmill.config.content import Content, Stored
+from fieldmill.config.points import PointList
 from fieldmill.config.schema import Table, Unavailable
 from fieldmill.config.spec import Spec, dump, parse
+from fieldmill_engine.domains.points import POINT
 from fieldmill_engine.numerics.arrays import Array
 
 _NOT_DEFINING = (
@@ -31,6 +33,8 @@ def contents(value: object) -> dict[str, Mapping[str, Array]]:
     """The arrays of every input in a Spec, by the digest that `recorded` gives in their place."""
     if isinstance(value, Content):
         return {value.digest: value.arrays}
+    if isinstance(value, PointList):
+        return contents(value.mesh)
     if isinstance(value, Table | dict):
         value = [*dict(value).values()]
     parts = map(contents, value) if isinstance(value, list) else ()
@@ -41,7 +45,8 @@ def from_recorded(config: Mapping[str, Any], stored: Stored) -> Spec | None:
     """The Spec of a store, or None if it needs code or files, which a store may not ask for."""
     grid = config.get("grid", {})
     if "points" in grid:
-        config = {**config, "grid": {key: grid[key] for key in grid if key != "shape"}}
+        shape = {dim: n for dim, n in grid["shape"].items() if dim != POINT}
+        config = {**config, "grid": {**grid, "shape": shape or None}}
     try:
         return parse(config, None, stored)
     except Unavailable:

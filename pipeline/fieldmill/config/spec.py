@@ -1,6 +1,5 @@
 """The Spec: a checked config, with every default filled in and every axis spelled out."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -9,15 +8,13 @@ import numpy as np
 from pydantic import (
     AfterValidator,
     Field,
-    InstanceOf,
     PlainValidator,
     ValidationError,
-    ValidationInfo,
     field_validator,
     model_validator,
 )
 
-from fieldmill.config import points
+from fieldmill.config import grid_spec
 from fieldmill.config.cluster_spec import ClusterSpec
 from fieldmill.config.content import Dumped, Stored
 from fieldmill.config.field_spec import (
@@ -27,8 +24,8 @@ from fieldmill.config.field_spec import (
     FieldSpec,
     Structure,
 )
+from fieldmill.config.grid_spec import GridSpec
 from fieldmill.config.output_spec import OutputSpec
-from fieldmill.config.points import PointList
 from fieldmill.config.schema import (
     Count,
     Flag,
@@ -37,7 +34,6 @@ from fieldmill.config.schema import (
     Problem,
     Table,
     explain,
-    grid_axes,
     per_axis,
     refuse_unknown,
 )
@@ -54,51 +50,6 @@ from fieldmill_engine.methods.base import DEFAULT_TOLERANCE
 
 _RESERVED = {*AXES, *WAVENUMBER_NAMES.values(), POINT, "realization"}
 _RESERVED |= {"stats", "inputs", "zarr.json"}
-
-
-class GridSpec(Table):
-    shape: dict[str, Count]
-    spacing: Annotated[dict[str, Annotated[Number, Field(gt=1e-50, le=1e50)]], per_axis(1)] = {}
-    origin: Annotated[dict[str, Number], per_axis(0)] = {}
-    periodic: Annotated[dict[str, Flag], per_axis(False)] = {}
-    units: dict[str, str] = {}
-    points: InstanceOf[PointList] | None = None
-
-    @field_validator("shape")
-    @classmethod
-    def _array_order(cls, shape: dict[str, int], info: ValidationInfo) -> dict[str, int]:
-        return {dim: shape[dim] for dim in grid_axes(info, "dims")}
-
-    @field_validator("units", mode="before")
-    @classmethod
-    def _units_by_axis(cls, units: Any, info: ValidationInfo) -> Any:
-        axes = grid_axes(info)
-        if isinstance(units, Mapping):
-            refuse_unknown(units, axes, "axis")
-            return units
-        if isinstance(units, str) and "since" in units and "time" in axes:
-            return {"time": units}
-        # One unit cannot measure both space and time.
-        return dict.fromkeys([axis for axis in axes if axis != "time"] or axes, units)
-
-    @model_validator(mode="after")
-    def _dates_decode(self) -> Self:
-        for axis, units in self.units.items():
-            if "since" in units and self.points:
-                raise Problem(("units", axis), "points have no dates. Leave out the word 'since'")
-            if "since" in units:
-                last = self.origin[axis] + self.spacing[axis] * (self.shape[axis] - 1)
-                if not _decodes_as_dates([self.origin[axis], last], units):
-                    fix = 'xarray cannot read this axis as dates. Write "days since 2000-01-01"'
-                    raise Problem(("units", axis), fix + " or the like, within years 1678 to 2261")
-        return self
-
-    @model_validator(mode="after")
-    def _known_to_fields(self, info: ValidationInfo) -> Self:
-        """Their inputs are checked against the grid as they are read."""
-        if info.context is not None:
-            info.context["grid"] = self
-        return self
 
 
 class EnsembleSpec(Table):
@@ -170,12 +121,24 @@ class Spec(Table):
         return fields
 
     @model_validator(mode="after")
+    def _names_are_free(self) -> Self:
+        for name in self.fields:
+            if folded(name) in self.grid.further_names:
+                raise Problem(("fields", name), "a coordinate has this name. Rename the field")
+        return self
+
+    @model_validator(mode="after")
     def _method_fits(self) -> Self:
         method, grid = self.method, self.grid
         named = registry.by_weights().get(method.weights)
-        if grid.points and named and not named.on_points:
-            raise Problem(("method", "weights"), 'scattered points need "waves". Remove this key')
-        if method.lattice and (grid.points or (named and named.on_points)):
+        if named and not (named.on_grids if grid.is_regular else named.on_points):
+            able = registry.by_weights().values()
+            names = [m.name for m in able if (m.on_grids if grid.is_regular else m.on_points)]
+            kind = "a regular grid takes" if grid.is_regular else "off a regular grid there are"
+            raise Problem(("method", "weights"), f"{kind} {', '.join(names)}. Remove this key")
+        if method.lattice and not grid.is_regular:
+            raise Problem(("method", "lattice"), "belongs to a regular grid. Remove this key")
+        if method.lattice and named and named.on_points:
             raise Problem(("method", "lattice"), "waves have no lattice. Remove this key")
         if method.waves and method.weights not in ("auto", "waves"):
             raise Problem(("method", "waves"), 'belongs to weights = "waves". Remove this key')
@@ -239,10 +202,7 @@ def dump(value: Any, brief: bool) -> Any:
     if not isinstance(value, Table | dict):
         return value
     items = {key: dump(item, brief) for key, item in dict(value).items() if item is not None}
-    if isinstance(value, GridSpec) and value.points:
-        kept = ("points", "units", "shape") if brief else ("points", "units")
-        return {key: items[key] for key in kept}
-    return items
+    return value.dumped(items, brief) if isinstance(value, GridSpec) else items
 
 
 def parse(config: Mapping[str, Any], folder: Path | None, stored: Stored | None = None) -> Spec:
@@ -255,35 +215,23 @@ def parse(config: Mapping[str, Any], folder: Path | None, stored: Stored | None 
         refuse_unknown(config, Spec.model_fields)
     except Problem as problem:
         raise ConfigError(f"{problem.path[0]}: {problem}.") from None
-    grid = config.get("grid", {})
     context: dict[str, Any] = {"folder": folder, "stored": stored}
-    if isinstance(grid, Mapping) and "points" in grid:
-        found = _points(grid, context)
-        checked = {
-            **config,
-            "grid": {**grid, "points": found, "shape": {POINT: len(found.values.T)}},
-        }
-        axes = found.axes
-    else:
-        checked, axes = config, _axes(grid)
-    space = [axis for axis in axes if axis != "time"]
-    dims = axes if checked is config else (POINT,)
-    context |= {"axes": axes, "spatial_axes": space, "dims": dims}
+    grid, axes = grid_spec.resolved(config.get("grid", {}), context)
+    checked, context = {**config, "grid": grid}, context | axes
+    if axes["radius"]:
+        checked = _on_a_sphere(checked)
     try:
         return _identify_matrix(Spec.model_validate(checked, context=context))
     except ValidationError as error:
         raise ConfigError(explain(error, config)) from None
 
 
-def _points(grid: Mapping[str, Any], context: Mapping[str, Any]) -> PointList:
-    for key in grid.keys() & {"shape", "spacing", "origin", "periodic"}:
-        raise ConfigError(f"grid.{key}: scattered points have none. Remove it, or grid.points.")
-    try:
-        return points.read(grid["points"], {**context, "units": grid.get("units")})
-    except ValueError as error:
-        key = ".".join(("grid.points", *getattr(error, "path", ())))
-        shown = f" = {grid['points']!r}" if isinstance(grid["points"], str) else ""
-        raise ConfigError(f"{key}{shown}: {error}.") from None
+def _on_a_sphere(config: dict[str, Any]) -> dict[str, Any]:
+    renamed, fields = grid_spec.with_axes_for_names, config.get("fields")
+    if isinstance(fields, Mapping):
+        config = config | {"fields": {name: renamed(each) for name, each in fields.items()}}
+    tables = config.keys() & {"coherence", "coregionalization", "statistics"}
+    return config | {key: renamed(config[key]) for key in tables}
 
 
 def _identify_matrix(spec: Spec) -> Spec:
@@ -291,8 +239,11 @@ def _identify_matrix(spec: Spec) -> Spec:
     coupling, axes = spec.cross_spectrum, tuple(spec.grid.spacing)
     if coupling is None:
         return spec
-    if spec.grid.points:
-        raise ConfigError("cross_spectrum: needs a regular grid. Give grid.shape, not grid.points.")
+    if not spec.grid.is_regular or spec.grid.rotation:
+        raise ConfigError(
+            "cross_spectrum: is stated on the modes of an upright, regular grid. Give grid.shape "
+            "alone, or tie the fields by [[coherence]] or [[coregionalization]]."
+        )
     if coupling.function is None:
         return spec
     shares = np.geomspace(1e-4, 0.97, round(2e4 ** (1 / len(axes)) / 2))
@@ -305,31 +256,3 @@ def _identify_matrix(spec: Spec) -> Spec:
         raise ConfigError(f"cross_spectrum.function: {error}.") from None
     coupling = coupling.model_copy(update={"function": coupling.function.identified(values)})
     return spec.model_copy(update={"cross_spectrum": coupling})
-
-
-def _axes(grid: object) -> tuple[str, ...]:
-    """The grid's axes, in array order. Every other table is read against them."""
-    shape = grid.get("shape") if isinstance(grid, Mapping) else None
-    if not isinstance(shape, Mapping) or not shape:
-        found = ": missing." if shape is None else f" = {shape!r}:"
-        if shape is None and isinstance(grid, Mapping) and set(grid) - set(GridSpec.model_fields):
-            found += f" The grid has the keys {', '.join(map(str, grid))}."
-        raise ConfigError(
-            f"grid.shape{found} Give each axis its size by name, as in "
-            "shape = { x = 512, y = 256 }."
-        )
-    for axis in shape:
-        if axis not in AXES:
-            raise ConfigError(f"grid.shape.{axis}: unknown axis. {nearest(axis, AXES, 'axes')}.")
-    return tuple(axis for axis in AXES if axis in shape)
-
-
-def _decodes_as_dates(values: list[float], units: str) -> bool:
-    import xarray as xr  # Slow to import, and seldom needed here.
-
-    with warnings.catch_warnings(action="error"):
-        try:
-            xr.decode_cf(xr.Dataset({"t": ("t", values, {"units": units})})).load()
-        except (ValueError, OverflowError, ImportError, Warning):
-            return False
-    return True

@@ -19,7 +19,7 @@ from fieldmill.config.schema import Problem, config_folder, grid_axes
 from fieldmill.errors import ConfigError
 from fieldmill.files.reading import Column
 from fieldmill.files.source import label_of
-from fieldmill_engine.covariance.models.conventions import CONVENTIONS, COVARIANCE
+from fieldmill_engine.covariance.models.conventions import ANGULAR, CONVENTIONS, COVARIANCE
 from fieldmill_engine.domains.base import WAVENUMBER_NAMES
 from fieldmill_engine.numerics.arrays import Array
 
@@ -36,9 +36,10 @@ def resolve(model: str, given: Mapping[str, Any], info: ValidationInfo) -> dict[
     keys = {key: value for key, value in given.items() if value is not None}
     if "file" not in keys:
         raise Problem("file", "missing. Give the path of the data")
-    known = [*CONVENTIONS, COVARIANCE]
+    known = [*CONVENTIONS, *ANGULAR, COVARIANCE]
     if model == "table" and keys.get("convention") not in known:
         meanings = "; ".join(f'"{name}": {each.meaning}' for name, each in CONVENTIONS.items())
+        meanings += "".join(f'; "{name}": {meaning}' for name, meaning in ANGULAR.items())
         raise Problem(
             "convention",
             f"{'unknown' if 'convention' in keys else 'missing'}. State how the table is "
@@ -50,6 +51,8 @@ def resolve(model: str, given: Mapping[str, Any], info: ValidationInfo) -> dict[
         raise Problem("file", str(error)) from None
     if model == "table":
         _fit_keys(keys, found.arrays)
+    if keys.get("convention") in ANGULAR:
+        _fit_angular(keys, found.arrays)
     if "sigma_8" in keys:
         _fit_sigma_8(keys, found.arrays, info)
     return {key: keys[key] for key in keys if key not in _READING} | {"file": found}
@@ -127,7 +130,7 @@ def _curve(rows: files.Columns, label: str, convention: str, ndim: int) -> dict[
         fix = f'If the table holds logarithms to base 10, set log10 = "{which}"'
         fix += ', or "both"' * (which != "both") + ". If not, keep the rows from zero up"
         refuse(at < 0, at, f"is a negative {noun}. {fix}")
-    if rule:
+    if rule or convention in ANGULAR:
         fix = 'Give power. For its logarithm to base 10, set log10 = "values", or "both"'
         refuse(values < 0, values, f"is negative, as no spectrum is. {fix}")
     elif at.min() == 0:
@@ -141,7 +144,7 @@ def _curve(rows: files.Columns, label: str, convention: str, ndim: int) -> dict[
 def _gridded(
     array: "xr.DataArray", label: str, convention: str, axes: tuple[str, ...]
 ) -> dict[str, Array]:
-    if convention == COVARIANCE or CONVENTIONS[convention].by_shell:
+    if convention not in CONVENTIONS or CONVENTIONS[convention].by_shell:
         raise Problem("convention", "describes a radial table, and this file holds a grid")
     dims = [str(dim) for dim in array.dims]
     if len(dims) != 1 or len(axes) != 1:
@@ -241,6 +244,18 @@ def _fit_sigma_8(keys: dict[str, Any], arrays: Mapping[str, Array], info: Valida
         if sorted(re.findall("[a-z]+", unit.lower())) not in (["h", "mpc"], ["cmpc", "h"]):
             fix = 'Give the grid and the table in those units, with grid.units = "Mpc/h"'
             raise Problem("sigma_8", f"is for spheres of 8 Mpc/h, and the grid is in {unit}. {fix}")
+
+
+def _fit_angular(keys: dict[str, Any], arrays: Mapping[str, Array]) -> None:
+    """Its `length` is for levels and time alone."""
+    if "at" not in arrays:
+        raise Problem("file", "must have two columns: ℓ from zero up, and the power")
+    if isinstance(length := keys.get("length"), Mapping):
+        if any(length.get(axis, 1) != 1 for axis in "xy"):
+            raise Problem("length", "the table sets the scales in lat and lon. Remove those two")
+        keys["length"] = {**length, "y": 1, "x": 1}
+    elif length is not None and length != 1:
+        raise Problem("length", "is for levels or time here. Name them, as in { z = 2.0 }")
 
 
 def _refuse(keys: Mapping[str, Any], unwanted: Any, why: str) -> None:

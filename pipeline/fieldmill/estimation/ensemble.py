@@ -11,8 +11,7 @@ from fieldmill.errors import ConfigError
 from fieldmill.estimation import labels, outputs, partial, sizes
 from fieldmill.estimation.labels import Coordinates, Label
 from fieldmill.estimation.partial import Partial, merge
-from fieldmill.estimation.request import Request, Sampling, Variable
-from fieldmill_engine.domains.points import POINT
+from fieldmill.estimation.request import ON_A_SPHERE, Request, Sampling, Variable
 
 __all__ = ["Partial", "merge"]
 
@@ -34,9 +33,9 @@ def empty(spec: Spec) -> Partial:
 
 def arrays(spec: Spec) -> dict[str, Label]:
     """The arrays of the `stats` group. Each dimension has its size from `coordinates`."""
-    located = labels.located(spec)
+    located, last = labels.located(spec), [*spec.grid.shape][-1]
     return {
-        name: replace(label, attrs=label.attrs | located) if POINT in label.dims else label
+        name: replace(label, attrs=label.attrs | located) if last in label.dims else label
         for name, label in outputs.arrays(_request(spec)).items()
     }
 
@@ -58,13 +57,17 @@ def scratch_bytes(spec: Spec, batch: int, task: int | None = None) -> tuple[int,
 
 def _request(spec: Spec) -> Request:
     domain, options = covariances.domain_of(spec), _options(spec)
+    names = domain.names
     sampling = Sampling(
         spec.grid.shape,
-        {axis: row.ravel() for axis, row in domain.coordinates().items()},
-        {axis: labels.step_units(spec, axis) for axis in domain.axes},
-        steps=spec.grid.spacing if domain.regular else {},
+        {names[axis]: row.ravel() for axis, row in domain.coordinates().items()},
+        {name: labels.step_units(spec, name) for name in names.values()},
+        steps={names[axis]: step for axis, step in domain.steps.items()},
         time="time" if "time" in domain.axes else None,
-        irregular=None if domain.regular else "the points are scattered",
+        irregular=_irregularity(spec),
+        globe=("lat", "lon") if domain.radius else None,
+        radius=domain.radius,
+        rotation=spec.grid.rotation or 0.0,
     )
     made = Request(
         sampling,
@@ -81,6 +84,18 @@ def _request(spec: Spec) -> Request:
     except ConfigError as error:
         raise ConfigError(f"statistics.compute: {error}") from None
     return made
+
+
+def _irregularity(spec: Spec) -> str | None:
+    grid = spec.grid
+    uneven = grid.coordinates and f"{' and '.join(grid.coordinates)} is given by coordinates"
+    return (
+        "the points are scattered"
+        if grid.points
+        else ON_A_SPHERE
+        if grid.radius
+        else uneven or None
+    )
 
 
 def _guess(spec: Spec, name: str) -> float:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from fieldmill.building import covariances, simulations
+from fieldmill.config import crs
+from fieldmill.config.grid_spec import GRID_MAPPING, WORLD
 from fieldmill.config.record import fingerprint, recorded
 from fieldmill.config.spec import Spec
 from fieldmill_engine.numerics.arrays import Array
@@ -24,6 +26,11 @@ class Label:
 
 REALIZATION = Label(("realization",), {"standard_name": "realization"}, "int64")
 
+_ON_SPHERE = {
+    "y": {"standard_name": "latitude", "units": "degrees_north"},
+    "x": {"standard_name": "longitude", "units": "degrees_east"},
+}
+
 Coordinates = dict[str, tuple[Label, Array]]
 
 
@@ -36,9 +43,10 @@ def field_labels(spec: Spec, certificates: Mapping[str, dict[str, Any]]) -> dict
     for name, found in certificates.items():
         attrs = found | {"lattice": list(found["lattice"].values())}
         # NetCDF has no nested attributes, and no booleans.
-        attrs |= {
-            key: json.dumps(each) for key, each in attrs.items() if isinstance(each, dict | bool)
-        }
+        nested = (
+            key for key, each in attrs.items() if isinstance(each, dict | bool) or key == "inner"
+        )
+        attrs |= {key: json.dumps(attrs[key]) for key in nested}
         attrs |= _units(spec.fields[name].units) | located(spec)
         # These two let `statistics` treat the variable as `run` does, without its Dataset.
         attrs["model_mean"] = "varies" if (mean := known_mean(spec, name)) is None else mean
@@ -50,12 +58,34 @@ def field_labels(spec: Spec, certificates: Mapping[str, dict[str, Any]]) -> dict
 
 def grid_coordinates(spec: Spec) -> Coordinates:
     """A dimension that is no axis is numbered."""
-    domain = covariances.domain_of(spec)
-    sizes = ((dim, n) for dim, n in spec.grid.shape.items() if dim not in domain.axes)
-    return {dim: (Label((dim,), {}, "int64"), np.arange(n)) for dim, n in sizes} | {
-        axis: (Label((domain.dims[axis],), _units(spec.grid.units.get(axis))), row.ravel())
-        for axis, row in domain.coordinates().items()
-    }
+    grid, domain = spec.grid, covariances.domain_of(spec)
+    sizes = ((dim, n) for dim, n in grid.shape.items() if dim not in domain.names.values())
+    found = {dim: (Label((dim,), {}, "int64"), np.arange(n)) for dim, n in sizes}
+    placed = _ON_SPHERE if grid.radius else crs.axis_attrs(grid.crs) if grid.crs else {}
+    for axis, row in domain.coordinates().items():
+        # The axes of a turned grid have the system's units, but are not its coordinates.
+        attrs = {k: v for k, v in placed.get(axis, {}).items() if k == "units" or not domain.turn}
+        label = Label((domain.dims[axis],), attrs | _units(grid.units.get(axis)))
+        found[domain.names[axis]] = label, row.ravel()
+    if domain.turn:
+        world = domain.turn.to_world({"x": found["x"][1], "y": found["y"][1][:, None]})
+        for axis, name in WORLD.items():
+            attrs = placed.get(axis, {}) | _units(grid.units.get(axis))
+            found[name] = Label(("y", "x"), attrs), world[axis]
+    if GRID_MAPPING in grid.further_names:
+        found[GRID_MAPPING] = Label((), _grid_mapping(spec), "int64"), np.zeros((), np.int64)
+    return found
+
+
+def _grid_mapping(spec: Spec) -> dict[str, Any]:
+    """With GDAL's transform from the corner of the first cell, which alone can state a turn."""
+    grid, domain = spec.grid, covariances.domain_of(spec)
+    attrs = crs.grid_mapping(grid.crs) if grid.crs else {}
+    if {"x", "y"} <= domain.steps.keys() and domain.turn:
+        y, x = domain.bounds[-2:, 0]
+        affine = domain.turn.affine(x, y, domain.steps["x"], domain.steps["y"])
+        attrs["GeoTransform"] = " ".join(map(repr, affine))
+    return attrs
 
 
 def axis_units(spec: Spec, axis: str) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -80,9 +110,12 @@ def known_mean(spec: Spec, name: str) -> float | None:
 
 
 def located(spec: Spec) -> dict[str, Any]:
-    """CF's way to say that x, y and z are coordinates along `point`."""
-    axes = [axis for axis, dim in covariances.domain_of(spec).dims.items() if axis != dim]
-    return {"coordinates": " ".join(axes)} if axes else {}
+    """CF's way to name the coordinates that are no dimension's own."""
+    domain, further = covariances.domain_of(spec), spec.grid.further_names
+    names = [name for axis, name in domain.names.items() if domain.dims[axis] != name]
+    names += [name for name in further if name not in domain.names.values()]
+    attrs = {"coordinates": " ".join(names)} if names else {}
+    return attrs | ({"grid_mapping": GRID_MAPPING} if GRID_MAPPING in further else {})
 
 
 def _units(units: str | None) -> dict[str, Any]:

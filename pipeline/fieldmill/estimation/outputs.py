@@ -10,6 +10,7 @@ from fieldmill.errors import ConfigError
 from fieldmill.estimation.labels import Coordinates, Label, product_units, wavenumber_units
 from fieldmill.estimation.request import STATIONS, Request
 from fieldmill_engine.domains.base import WAVENUMBER_NAMES
+from fieldmill_engine.domains.sphere import EARTH
 from fieldmill_engine.estimators.classes import RadialBins
 from fieldmill_engine.numerics.arrays import Array
 
@@ -59,10 +60,10 @@ def constants(request: Request) -> dict[str, Array]:
         shells = RadialBins(request.grid)
         found |= {"modes": shells.modes, "k_mean": shells.mean_wavenumbers}
     if request.wants(*STATIONS):
-        places = request.domain.places()
+        places = request.domain.distances_from()
         lags = places[:, :, None] - places[:, None, :]
         found["separation"] = np.linalg.norm(lags, axis=0)
-        found |= {f"separation_{a}": lag for a, lag in zip(request.domain.space, lags, strict=True)}
+        found |= {f"separation_{a}": lag for a, lag in zip(request.domain.flat, lags, strict=False)}
     return found
 
 
@@ -113,6 +114,8 @@ def _second_order(request: Request, squared: str | None, own: str) -> Iterator[_
         steps = _shell_units(request)
         yield "radial_spectrum", "variance per unit k", ("k",), _density(squared, steps[0]), _REAL
         yield "shell_spectrum", "mean spectral density", ("k",), _density(squared, *steps), _REAL
+    if request.wants("angular_spectrum"):
+        yield "angular_spectrum", "angular power spectrum C_ℓ", ("ell",), squared, _REAL
     if request.wants("covariance"):
         yield "covariance", "covariance", lags, squared, own
         yield "covariance_biased", "covariance (divisor: all points)", lags, squared, own
@@ -157,7 +160,7 @@ def _of_points(request: Request) -> Iterator[_Row]:
     if request.wants(*STATIONS):
         dims, length = STATION_DIMS, _length_units(request)
         yield "separation", "distance between stations", dims, length, _REAL
-        for axis in request.domain.space:
+        for axis in request.domain.flat:
             yield f"separation_{axis}", f"first {axis} less second {axis}", dims, length, _REAL
 
 
@@ -176,6 +179,8 @@ def _axes(request: Request) -> Iterator[tuple[str, str | None, Array]]:
         yield from ((name, wavenumber_units(domain.units[dim]), k) for name, dim, k in rows)
     if request.wants("radial_spectrum"):
         yield "k", wavenumber_units(_shell_units(request)[0]), RadialBins(request.grid).wavenumbers
+    if request.wants("angular_spectrum"):
+        yield "ell", None, request.degrees
     if request.wants(*LAGGED) and not domain.irregular:
         for name, dim, reach in zip(lag_dims(request), domain.sizes, request.reach, strict=True):
             yield name, domain.units[dim], np.arange(-reach, reach + 1) * domain.steps[dim]
@@ -210,6 +215,8 @@ def lag_dims(request: Request) -> tuple[str, ...]:
 
 
 def _length_units(request: Request) -> str | None:
+    if request.domain.radius:
+        return "km" if request.domain.radius == EARTH else None
     return request.domain.units[request.domain.space[-1]]
 
 

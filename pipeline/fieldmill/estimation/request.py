@@ -10,7 +10,9 @@ import numpy as np
 
 from fieldmill.config.statistics_spec import LAGGED, SPECTRA, StatisticsSpec
 from fieldmill.errors import ConfigError
+from fieldmill_engine.domains import sphere
 from fieldmill_engine.domains.grid import Grid
+from fieldmill_engine.estimators import angular
 from fieldmill_engine.estimators.classes import LagClasses
 from fieldmill_engine.estimators.ranks import summary_width
 from fieldmill_engine.numerics.arrays import Array, Shape
@@ -18,6 +20,8 @@ from fieldmill_engine.numerics.arrays import Array, Shape
 STATIONS = ("station_covariance", "coherency")
 LONE_POINT = "lone_point"
 """The dimension that makes one number for each realization a field of one point."""
+
+ON_A_SPHERE = "the points lie on a sphere"
 
 _ORDERED = ("extremes", "exceedance", "histogram", "quantiles")
 _MOST_PAIRED_POINTS = 50_000
@@ -38,6 +42,30 @@ class Sampling:
     time: str | None = None
     irregular: str | None = None
     """Why the points are not a regular grid, if they are not."""
+    globe: tuple[str, str] | None = None
+    """The names of the latitude and the longitude, if it has both."""
+    radius: float | None = None
+    """If distances are chords on a sphere."""
+    rotation: float = 0.0
+    """Of the grid, against which directions are counted in the world's frame."""
+
+    @property
+    def is_map(self) -> bool:
+        """Whether the last two dimensions are latitude and longitude."""
+        return self.globe == tuple(self.sizes)[-2:]
+
+    def areas(self) -> Array | None:
+        """On a map, the weight of each cell in a mean."""
+        if not (self.globe and self.is_map):
+            return None
+        return sphere.areas(*(self.positions[name] for name in self.globe))
+
+    def distances_from(self) -> Array:
+        """As `places`, in coordinates whose differences are distances."""
+        places = self.places()
+        if not self.radius:
+            return places
+        return np.r_[places[:-2], self.radius * sphere.cartesian(*places[-2:])]
 
     @property
     def shape(self) -> Shape:
@@ -47,6 +75,11 @@ class Sampling:
     def space(self) -> list[str]:
         """The axes other than time, or time if it is the only one."""
         return [axis for axis in self.positions if axis != self.time] or [*self.positions]
+
+    @property
+    def flat(self) -> list[str]:
+        """The axes of `space` along which a difference is a distance."""
+        return self.space[:-2] if self.radius else self.space
 
     @property
     def instants(self) -> int:
@@ -110,11 +143,15 @@ class Request:
             if domain.place_count > _MOST_PAIRED_POINTS:
                 many = f"{domain.place_count:,} irregular points have too many pairs"
                 yield ("variogram",), f"{many}. Select {_MOST_PAIRED_POINTS:,} or fewer"
+        if self.wants("angular_spectrum") and (cause := self._not_global()):
+            yield ("angular_spectrum",), f"{cause}. {fix}"
+        if domain.radius and self.options.directions:
+            yield ("variogram",), "a chord has no direction. Remove `directions`"
         if self.complex:
             yield _ORDERED, f"complex values have no order. {fix}"
         if len(self.variables) < 2:
             yield ("cross_spectrum", "cross_covariance"), f"it needs two variables or more. {fix}"
-        if len({domain.units[axis] for axis in domain.space} - {None}) > 1:
+        if len({domain.units[axis] for axis in domain.flat} - {None}) > 1:
             mixed = ", ".join(f"{axis} in {domain.units[axis]}" for axis in domain.space)
             cause = f"a distance needs one unit, not {mixed}. Convert the coordinates"
             yield ("radial_spectrum", "variogram", *STATIONS), cause
@@ -133,6 +170,21 @@ class Request:
             yield ("coherency",), f"the records have {domain.instants} instants. Lower `segment`"
         if self.options.directions and len(domain.space) < 2:
             yield ("variogram",), "`directions` needs two spatial axes. Remove it"
+
+    def _not_global(self) -> str | None:
+        domain = self.domain
+        if not (domain.globe and domain.is_map) or self.complex:
+            return "it needs real values on a grid of lat and lon"
+        if not angular.is_global(*(domain.positions[name] for name in domain.globe)):
+            return "it needs the whole sphere, with evenly spaced longitudes"
+        return None
+
+    @property
+    def degrees(self) -> Array:
+        """The ℓ of an angular spectrum."""
+        return np.arange(
+            angular.highest_degree(*(self.domain.positions[n] for n in self.domain.globe or ())) + 1
+        )
 
     @cached_property
     def grid(self) -> Grid:
@@ -174,15 +226,22 @@ class Request:
     @cached_property
     def lag_classes(self) -> LagClasses:
         domain = self.domain
-        default = (0.0, 45.0, 90.0, 135.0) if len(domain.space) > 1 else (0.0,)
+        default = (0.0, 45.0, 90.0, 135.0) if len(domain.flat) > 1 else (0.0,)
         directions = tuple(self.options.directions or default)
         if domain.irregular:
-            limits = [(self.options.max_lag or {}).get(axis) for axis in domain.space]
-            half = float(np.linalg.norm([np.ptp(domain.positions[a]) for a in domain.space])) / 2
+            limits = [
+                lag
+                for axis, lag in (self.options.max_lag or {}).items()
+                if axis != domain.time or domain.space == [axis]
+            ]
+            half = float(np.linalg.norm(np.ptp(domain.distances_from(), axis=1))) / 2
             longest = max(filter(None, limits), default=half) or 1.0
-            return LagClasses(directions, 0.0, longest / _LAG_CLASSES, _LAG_CLASSES)
+            return LagClasses(
+                directions, 0.0, longest / _LAG_CLASSES, _LAG_CLASSES, domain.rotation
+            )
         reach = dict(zip(domain.sizes, self.reach, strict=True))
         axes = [axis for axis in domain.space if reach[axis]] or domain.space
         width = max(domain.steps[axis] for axis in axes[-2:])
         longest = max(reach[axis] * domain.steps[axis] for axis in axes)
-        return LagClasses(directions, width / 2, width, max(int(longest / width + 1e-6), 1))
+        count = max(int(longest / width + 1e-6), 1)
+        return LagClasses(directions, width / 2, width, count, domain.rotation)

@@ -6,6 +6,7 @@ import numpy as np
 
 from fieldmill.config.statistics_spec import SPECTRA
 from fieldmill.estimation.request import Request
+from fieldmill_engine.estimators.angular import AngularSpectrum
 from fieldmill_engine.estimators.base import Centre, Estimator, InPairs
 from fieldmill_engine.estimators.covariance import Covariance
 from fieldmill_engine.estimators.histogram import AdaptiveHistogram, Histogram
@@ -34,9 +35,12 @@ def estimators(
     for names in singles:
         yield from ((names, each) for each in _of_values(request))
         if wants("variogram") and domain.irregular:
-            yield names, PairVariogram(domain.places(), request.lag_classes)
+            yield names, PairVariogram(domain.distances_from(), request.lag_classes)
         if wants("station_covariance"):
             yield names, StationCovariance(domain.place_count, centres(names)[0])
+        if wants("angular_spectrum"):
+            lat, lon = (domain.positions[name] for name in domain.globe or ())
+            yield names, AngularSpectrum(lat, lon, centres(names)[0])
         if wants("coherency"):
             step = domain.steps[str(domain.time)]
             yield names, Coherency(request.segment, step, options.window or "hann")
@@ -55,9 +59,9 @@ def estimators(
 
 
 def _of_values(request: Request) -> Iterator[Estimator]:
-    """Those that take no notice of where the points are."""
+    """Those that take no notice of where the points are, beyond the area that each stands for."""
     shape, options, wants = request.domain.shape, request.options, request.wants
-    errors = wants("errors")
+    errors, areas = wants("errors"), request.domain.areas()
     group = 2 if request.paired and errors else 1
 
     def sampled(estimator: Estimator) -> Estimator:
@@ -69,11 +73,11 @@ def _of_values(request: Request) -> Iterator[Estimator]:
         moments = QueuedMoments.empty(shape, request.complex)
         yield GappedMoments(shape, moments) if request.gaps else moments
     if wants("pooled"):
-        yield sampled(PowerSums((), errors, request.complex, group))
+        yield sampled(PowerSums((), errors, request.complex, group, areas))
     if wants("extremes"):
         yield Extremes()
     if wants("exceedance"):
-        yield sampled(Exceedance(tuple(options.thresholds or ()), errors, group))
+        yield sampled(Exceedance(tuple(options.thresholds or ()), errors, group, areas))
     if wants("histogram") and options.range:
         yield Histogram(np.linspace(options.range[0], options.range[1], request.bins + 1))
     elif wants("histogram"):

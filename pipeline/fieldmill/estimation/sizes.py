@@ -22,6 +22,7 @@ def state_bytes(request: Request) -> int:
         "extremes": 2 * points,
         "exceedance": points * (3 * thresholds + 3 if wants("errors") else thresholds + 1),
         "histogram": request.bins,
+        "angular_spectrum": 4 * domain.shape[-1],
         "quantiles": 2 * points + (_summary_bytes(request) + _SMALL_BYTES) // 8,
         "station_covariance": 3 * domain.place_count**2,
         "coherency": 3 * (request.segment // 2 + 1) * domain.place_count**2,
@@ -47,7 +48,7 @@ def update_bytes(request: Request, batch: int, task: int | None = None) -> int:
     each = max(
         points * (16 + shaped + 16 * count * wants("cross_spectrum")) * wants(*SPECTRA),
         points * 10 * (thresholds + 1) * (1 + wants("errors")) * wants("exceedance"),
-        points * 32 * wants(*STATIONS),
+        points * 32 * wants(*STATIONS, "angular_spectrum"),
         points * (shaped + 24) + _lattice_points(request) * (72 if request.gaps else 28)
         if wants(*LAGGED)
         else points * 8 * bool(request.estimators),

@@ -9,16 +9,21 @@ from typing import Any, Self
 
 import numpy as np
 
+from fieldmill.config.grid_spec import WORLD
 from fieldmill.errors import ConfigError
 from fieldmill.estimation.labels import Coordinates, Label
+from fieldmill.files.meshes import Mesh
+from fieldmill_engine.domains import sphere
+from fieldmill_engine.domains.base import Turn
+from fieldmill_engine.domains.irregular import even_step
 from fieldmill_engine.domains.points import POINT
 from fieldmill_engine.numerics.arrays import Array, Shape
 
 SPACE = ("x", "y", "z")
-_OF_A_PART = ("units", "coordinates")
+_OF_A_PART = ("units", "coordinates", "grid_mapping")
 
 Values = dict[str, Array]
-"""By field, on (realization, time, z, y, x) less the absent axes, or on (realization, point)."""
+"""By field, on (realization, time, z, y, x) or (realization, time, point), less absent axes."""
 
 
 @dataclass(frozen=True)
@@ -31,12 +36,14 @@ class Ensemble:
     sizes: Mapping[str, int]
     """Of one realization."""
     coordinates: Coordinates
-    spacing: Mapping[str, float]
+    grid: Mapping[str, Any]
+    """As a store records that table."""
     attrs: Mapping[str, Any]
     read: Callable[[Sequence[str], Sequence[int]], Values]
     """Gives some fields of some realizations that lie in one `step`."""
     step: int
     """Each so many realizations are best read together."""
+    mesh: Mesh | None = None
     selected: frozenset[str] = frozenset()
     """The dimensions of size 1 whose place is told by the file's name."""
 
@@ -56,23 +63,45 @@ class Ensemble:
     def scattered(self) -> bool:
         return POINT in self.sizes
 
-    def axis(self, name: str) -> tuple[int, float, float]:
-        """A grid's size, first coordinate and spacing. An axis that it lacks is one cell at 0."""
-        if name not in self.sizes:
-            return 1, 0.0, 1.0
-        return self.sizes[name], float(self.coordinates[name][1][0]), float(self.spacing[name])
+    @property
+    def turn(self) -> Turn:
+        origin = self.grid.get("origin", {})
+        return Turn(self.grid.get("rotation", 0.0), origin.get("x", 0.0), origin.get("y", 0.0))
 
-    def positions(self, axes: Sequence[str], start: int, stop: int) -> list[Array]:
-        """The coordinates of these points, counted in array order."""
+    def name(self, axis: str) -> str:
+        """Of its coordinate. On a sphere, formats take longitude for x and latitude for y."""
+        return sphere.NAMES.get(axis, axis) if "radius" in self.grid else axis
+
+    def columns(self, *axes: str) -> list[str]:
+        """The coordinates that place a value in the world, among these axes."""
+        turned = WORLD if self.turn.degrees else {}
+        return [n for axis in axes if (n := turned.get(axis, self.name(axis))) in self.coordinates]
+
+    def size(self, axis: str) -> int:
+        return self.sizes.get(self.name(axis), 1)
+
+    def row(self, axis: str) -> Array:
+        """A grid's coordinates. An axis that it lacks is one cell at 0."""
+        name = self.name(axis)
+        return self.coordinates[name][1] if name in self.sizes else np.zeros(1)
+
+    def step_of(self, axis: str) -> float | None:
+        """None if the axis is uneven."""
+        row = self.row(axis)
+        found = self.grid.get("spacing", {}).get(self.name(axis))
+        return found or (even_step(row) if len(row) > 1 else 1.0)
+
+    def axis(self, axis: str) -> tuple[int, float, float]:
+        """The size, first coordinate and spacing of one that is even."""
+        return self.size(axis), float(self.row(axis)[0]), float(self.step_of(axis) or math.nan)
+
+    def positions(self, names: Sequence[str], start: int, stop: int) -> list[Array]:
+        """These coordinates of some points, counted in array order."""
         index = dict(
             zip(self.sizes, np.unravel_index(np.arange(start, stop), self.shape), strict=True)
         )
-        return [
-            self.coordinates[axis][1][index[self.coordinates[axis][0].dims[0]]]
-            if axis in self.coordinates
-            else np.zeros(stop - start)
-            for axis in axes
-        ]
+        found = (self.coordinates[name] for name in names)
+        return [values[*(index[dim] for dim in label.dims)] for label, values in found]
 
     def blocks(self) -> Iterator[tuple[list[int], Values]]:
         """A few realizations at a time, with their numbers. The next are read meanwhile."""
@@ -143,8 +172,14 @@ class Ensemble:
         """Refuse scattered points, and a grid that lacks one of `axes` or has none in space."""
         if self.scattered:
             raise ConfigError("needs a grid, and these are scattered points. Use .vtu, .csv or .nc")
-        if not (self.sizes.keys() >= set(axes) and self.sizes.keys() & set(SPACE)):
+        if not (self.sizes.keys() >= {*map(self.name, axes)} and self.sizes.keys() - {"time"}):
             needed = " and ".join(axes) or "x, y or z"
             raise ConfigError(
                 f"needs {needed}, and the grid has {', '.join(self.sizes)}. Use .nc, .csv or .npy"
             )
+
+    def require_even(self, *axes: str, upright: bool = False) -> None:
+        for axis in (axis for axis in axes if not self.step_of(axis)):
+            raise ConfigError(f"needs even steps, and {self.name(axis)} has none. Use .nc or .vtu")
+        if upright and self.turn.degrees:
+            raise ConfigError("has no way to state grid.rotation. Use .tif, .nc or .vti")

@@ -13,17 +13,19 @@ import xarray as xr
 from fieldmill import storage
 from fieldmill.building import covariances
 from fieldmill.config import loading
+from fieldmill.config.grid_spec import GRID_MAPPING, NAMES, WORLD
+from fieldmill.config.record import recorded
 from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError, StoreError
 from fieldmill.estimation import labels
 from fieldmill.estimation.labels import Label
 from fieldmill.exporting.ensemble import Ensemble, Values
+from fieldmill.files.meshes import Mesh
 from fieldmill.planning import planner
 from fieldmill.planning.layout import Layout
 from fieldmill.storage import StoragePath
 from fieldmill.storage.arrays import StoredArray
 from fieldmill.store import state
-from fieldmill_engine.domains.base import AXES
 from fieldmill_engine.numerics.arrays import Array
 
 Source = loading.Source | StoragePath
@@ -65,10 +67,11 @@ def of_config(spec: Spec) -> Ensemble:
         range(spec.ensemble.size),
         spec.grid.shape,
         labels.grid_coordinates(spec),
-        spec.grid.spacing,
+        recorded(spec)["grid"],
         labels.ensemble_attrs(spec),
         read,
         _step(job.layout),
+        Mesh.unpacked(points.mesh.arrays) if (points := spec.grid.points) and points.mesh else None,
     )
 
 
@@ -89,17 +92,28 @@ def of_store(found: state.State) -> Ensemble:
 
     fields = {name: _label(array) for name, array in arrays.items()}
     dims = next(iter(fields.values())).dims[1:]
-    axes = {name: found.stored(name) for name in (*dims, *AXES) if name in found.arrays}
+    names = (*dims, *NAMES, *WORLD.values(), GRID_MAPPING)
+    names = tuple(name for name in names if name not in fields)
+    axes = {name: found.stored(name) for name in names if name in found.arrays}
     return Ensemble(
         fields,
         range(found.layout.size),
         dict(zip(dims, found.layout.shape[1:], strict=True)),
-        {name: (_label(array), _intact(array, slice(None))) for name, array in axes.items()},
-        found.attrs["config"]["grid"].get("spacing", {}),
+        {name: (_label(array), _intact(array, ...)) for name, array in axes.items()},
+        found.attrs["config"]["grid"],
         {"config": json.dumps(found.attrs["config"]), "fingerprint": found.attrs["fingerprint"]},
         read,
         _step(found.layout),
+        _mesh(found),
     )
+
+
+def _mesh(found: state.State) -> Mesh | None:
+    if not (given := found.attrs["config"]["grid"].get("points", {}).get("mesh")):
+        return None
+    if not (arrays := found.inputs(given["digest"])):
+        raise StoreError(f"{found.place} has lost a part of its mesh. Export its config.")
+    return Mesh.unpacked(arrays)
 
 
 def chosen(whole: Ensemble, realizations: Iterable[int] | slice | None) -> Ensemble:
@@ -152,7 +166,7 @@ def _label(array: StoredArray) -> Label:
     return Label(tuple(node["dimension_names"]), dict(node["attributes"]), node["data_type"])
 
 
-def _intact(array: StoredArray, rows: slice) -> Array:
+def _intact(array: StoredArray, rows: Any) -> Array:
     fix = "Mend it with `fieldmill verify --repair`"
     try:
         values = array[rows]

@@ -90,7 +90,7 @@ class Layout:
 
     def statistics(self, spec: Spec) -> Iterator[tuple[str, Label, Shape, Shape]]:
         """The name, label, shape and chunks of each statistic. Maps are cut as the fields are."""
-        sizes = {dim: len(values) for dim, (_, values) in ensemble.coordinates(spec).items()}
+        sizes = {dim: values.size for dim, (_, values) in ensemble.coordinates(spec).items()}
         cuts = dict(zip(spec.grid.shape, self.object_shape[1:], strict=True))
         for name, label in ensemble.arrays(spec).items():
             shape = tuple(sizes[dim] for dim in label.dims)

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fieldmill.config import loading, readings
+from fieldmill.config import crs, loading, readings
+from fieldmill.config.grid_spec import GridSpec
 from fieldmill.config.spec import Spec
 from fieldmill.planning import certificate, planner
 from fieldmill.planning.certificate import Certificate
@@ -127,10 +128,8 @@ class Plan:
 
     def _rows(self) -> list[tuple[str, str]]:
         spec, cut = self.spec, self._schedule.job.layout
-        periodic = [axis for axis, wraps in spec.grid.periodic.items() if wraps]
-        wrapping = f"periodic in {', '.join(periodic)}" if periodic else "not periodic"
         rows = [
-            ("grid", f"{by_axis(spec.grid.shape)} ({wrapping})"),
+            ("grid", f"{by_axis(spec.grid.shape)} ({', '.join(_geometry(spec.grid))})"),
             ("ensemble", f"{spec.ensemble.size:,} realizations, seed {spec.ensemble.seed}"),
         ]
         rows += [row for key, reading in readings.of(spec) for row in reading.rows(key)]
@@ -166,6 +165,16 @@ def _runs(numbers: list[int], longest: int) -> Iterator[tuple[int, int]]:
         if numbers[stop : stop + 1] != [numbers[stop - 1] + 1] or stop - start == longest:
             yield start, stop
             start = stop
+
+
+def _geometry(grid: GridSpec) -> list[str]:
+    periodic = [axis for axis, wraps in grid.periodic.items() if wraps]
+    found = [f"periodic in {', '.join(periodic)}"] * bool(periodic)
+    found += [f"on a sphere of radius {grid.radius:g}"] if grid.radius else []
+    found = found or ["not periodic"]
+    found += [f"uneven in {' and '.join(grid.coordinates)}"] if grid.coordinates else []
+    found += [f"turned by {grid.rotation:g}°"] if grid.rotation else []
+    return found + ([crs.parsed(grid.crs).name] if grid.crs else [])
 
 
 def plan(spec: loading.Source) -> Plan:

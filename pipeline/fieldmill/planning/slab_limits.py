@@ -31,7 +31,7 @@ def _field_obstacle(spec: Spec) -> str | None:
     """What keeps these fields from being made in slabs, found without computing anything."""
     domain, named = covariances.domain_of(spec), registry.by_weights().get(spec.method.weights)
     if not domain.regular or domain.ndim < 2:
-        return "a grid of two or more axes"
+        return "a regular grid of two or more axes"
     if domain.complex:
         return "real values"
     if any(spec.ties()):

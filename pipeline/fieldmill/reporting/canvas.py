@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from fieldmill.config.spec import GridSpec
+from fieldmill.config.grid_spec import GridSpec
 from fieldmill_engine.numerics.arrays import Array
 
 ESTIMATE, TARGET, SECOND = "#0072b2", "#1a1a1a", "#d55e00"

@@ -95,24 +95,34 @@ class LagProducts:
 
 
 class DistanceProducts:
-    """The mean of a(x) conj b(y) over the pairs of scattered points in each class of distance."""
+    """The mean of a(x) conj b(y) over the pairs in each class of distance, or of time lag.
 
-    def __init__(self, points: Scattered) -> None:
-        gaps = points.positions[:, :, None] - points.positions[:, None]
-        distances = np.sqrt((gaps**2).sum(axis=0)).ravel()
+    The one is taken within each instant, and the other at each place.
+    """
+
+    def __init__(self, points: Scattered, in_time: bool) -> None:
+        places, timed = points.domain.embedded(points.places), "time" in points.domain.axes
+        apart = (
+            np.sqrt(((rows[:, :, None] - rows[:, None]) ** 2).sum(axis=0)).ravel()
+            for rows in np.split(places, [timed])
+        )
+        distances, other = [*apart][:: 1 if in_time else -1]
+        self._pairs = np.unravel_index(np.flatnonzero(other == 0), (places.shape[1],) * 2)
+        distances = distances[other == 0]
         # Narrow classes at short distances, where the covariance changes.
         classes = np.ceil(_DISTANCES * np.sqrt(distances / (distances.max() or 1)))
         self._means = _averaging(classes)
         self._x, self._average = self._means @ distances, Average()
 
     def update(self, first: Array, second: Array) -> None:
+        a, b = self._pairs
         pairs = zip(first, second, strict=True)
         self._average.update(
-            np.array([self._means @ np.outer(a, b.conj()).ravel() for a, b in pairs])
+            np.array([self._means @ (f.take(a) * g.take(b).conj()) for f, g in pairs])
         )
 
     def curve(self, target: Array | None, certified: Array | None = None) -> Curve:
-        expected = None if target is None else self._means @ target.ravel()
+        expected = None if target is None else self._means @ target[self._pairs]
         return Curve(self._x, *self._average.result(), expected)
 
 

@@ -27,7 +27,7 @@ Pair = tuple[str, str]
 
 @dataclass
 class Estimates:
-    """Curves are by the axis that they run along: "distance" for scattered points."""
+    """Curves are by the axis that they run along: "distance" and "time lag" off a regular grid."""
 
     geometry: Geometry
     count: int = 0
@@ -148,7 +148,9 @@ def _pairs(subject: Subject) -> list[Pair]:
 
 def _products(geometry: Geometry) -> dict[tuple[str, ...], LagProducts | DistanceProducts]:
     if not isinstance(geometry, Patch):
-        return {("distance",): DistanceProducts(geometry)}
+        axes = geometry.domain.axes
+        kinds = {"distance": axes != ("time",), "time lag": "time" in axes}
+        return {(k,): DistanceProducts(geometry, k != "distance") for k in kinds if kinds[k]}
     long = [axis for axis, n in enumerate(geometry.shape) if n > 1]
     chosen = [[axis] for axis in reversed(long)] + [long[-2:]] * (len(long) > 1)
     return {tuple(geometry.axes[a] for a in axes): LagProducts(geometry, *axes) for axes in chosen}

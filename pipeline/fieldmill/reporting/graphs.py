@@ -22,6 +22,7 @@ from fieldmill.reporting.canvas import (
 )
 from fieldmill.reporting.curves import CONFIDENCE, Curve
 from fieldmill_engine.domains.base import WAVENUMBER_NAMES
+from fieldmill_engine.domains.sphere import EARTH
 from fieldmill_engine.numerics.arrays import Array
 
 _MOST_DRAWN = 800
@@ -86,8 +87,7 @@ def covariances(
         axes.axhline(0, color="0.8", linewidth=0.8)
         if axis not in grid.shape:
             _compare(axes, curve, curve.x, slice(None))
-            lengths = {grid.units.get(each) for each in grid.spacing}
-            axes.set_xlabel(label("distance", lengths.pop() if len(lengths) == 1 else None))
+            axes.set_xlabel(label(axis, _units_of(spec, axis)))
         else:
             middle, reach = len(curve.x) // 2, _reach(spec, axis, curve, 0)
             step = -(-reach // _MOST_DRAWN)
@@ -101,6 +101,15 @@ def covariances(
         _plane(spec, all_axes[-1], *plane, scale)
     all_axes[0].legend(frameon=False)
     return figure
+
+
+def _units_of(spec: Spec, lag: str) -> str | None:
+    if lag != "distance":
+        return labels.step_units(spec, "time")
+    if spec.grid.radius:
+        return "km" if spec.grid.radius == EARTH else None
+    lengths = {units for axis, units in spec.grid.units.items() if axis != "time"}
+    return lengths.pop() if len(lengths) == 1 else None
 
 
 def _compare(axes: Axes, curve: Curve, x: Array, shown: slice, logarithmic: bool = False) -> None:

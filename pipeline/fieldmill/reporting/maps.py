@@ -12,7 +12,7 @@ from fieldmill.config.spec import Spec
 from fieldmill.estimation import labels
 from fieldmill.reporting import curves
 from fieldmill.reporting.canvas import Plot, colour_bar, label, panels
-from fieldmill.reporting.views import MOST_ON_LINE, View, views
+from fieldmill.reporting.views import View, views
 from fieldmill_engine.numerics.arrays import Array
 
 MOST_LEVELS = 6
@@ -45,7 +45,7 @@ def moments(spec: Spec, name: str, stored: list[Any], array: Any) -> tuple[Plot,
     if stored:
         mean, variance = (each[view.index] for each in stored)
     else:
-        points = math.prod(map(len, view.positions.values())) if view.regular else MOST_ON_LINE
+        points = (math.prod if view.regular else max)(map(len, view.positions.values()))
         count = min(count, _MOST_VALUES // points, _MOST_REALIZATIONS)
         values = np.asarray(array[:count, *view.index])
         values = values.astype(np.result_type(values, float))

@@ -101,7 +101,10 @@ def _outline(found: State) -> str:
     axes, sizes = zip(*reversed(recorded["grid"]["shape"].items()), strict=True)
     where = f"{' × '.join(f'{n:,}' for n in sizes)} points along {', '.join(axes)}"
     if "points" in recorded["grid"]:
-        where = counted(found.layout.points, "scattered point")
+        noun = recorded["grid"]["points"].get("at", "scattered points").removesuffix("s")
+        where = " at ".join(
+            counted(n, each) for n, each in zip(sizes, (noun, "instant"), strict=False)
+        )
     return (
         f"{counted(found.layout.size, 'realization')} of {', '.join(recorded['fields'])}; {where}; "
         f"{recorded['output']['dtype']}; seed {recorded['ensemble']['seed']}."

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,19 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from fieldmill.building import covariances
-from fieldmill.config.spec import GridSpec, Spec
+from fieldmill.config.grid_spec import WORLD, GridSpec
+from fieldmill.config.points import PointList
+from fieldmill.config.spec import Spec
 from fieldmill.reporting.canvas import ESTIMATE, SECOND, edges, label, plain_ticks, proportion
-from fieldmill_engine.numerics.arrays import Array
+from fieldmill_engine.domains import sphere
+from fieldmill_engine.domains.base import Turn
+from fieldmill_engine.domains.irregular import even_step
+from fieldmill_engine.domains.points import POINT
+from fieldmill_engine.numerics.arrays import Array, cell_edges
 
 MOST_ON_LINE = 4096
 _MOST_ON_PLANE = 512
+_MOST_SCATTERED = 2**15
 _MOST_TRACES = 7
 _MOST_MARKS = 1000
 _MOST_PROJECTED = 200
@@ -26,13 +33,14 @@ class View:
     """A line or plane through the middle of the grid, or some of the scattered points."""
 
     grid: GridSpec
-    index: tuple[slice | int, ...]
+    index: tuple[slice | int | Array, ...]
     positions: Mapping[str, Array]
     """Along each axis that is drawn, the last of which is the arrays' last."""
     place: str = ""
     regular: bool = True
     cut: Mapping[str, float] = field(default_factory=dict)
     """Where it lies on the other axes."""
+    turn: Turn | None = None
 
     @property
     def is_line(self) -> bool:
@@ -75,10 +83,15 @@ class View:
         y, x = (self.positions[name] for name in names)
         drawn: Any
         if not self.regular:
-            size, rim = np.clip(2e4 / len(x), 5, 70), 0.4 * (len(x) < 500)
+            size, rim = np.clip(4e4 / len(x), 2, 70), 0.4 * (len(x) < 500)
             drawn = axes.scatter(
                 x, y, size, values, edgecolors="0.2", linewidths=rim, rasterized=True, **colours
             )
+        elif self._in_world or not (even_step(x) and even_step(y)):
+            corners = {"x": cell_edges(x), "y": cell_edges(y)[:, None]}
+            corners = self._in_world.to_world(corners) if self._in_world else corners
+            mesh = np.broadcast_arrays(corners["x"], corners["y"])
+            drawn = axes.pcolormesh(*mesh, values, rasterized=True, **colours)
         else:
             extent = (*edges(x), *edges(y))
             drawn = axes.imshow(values, origin="lower", extent=extent, aspect="auto", **colours)
@@ -102,11 +115,19 @@ class View:
 
     def mark(self, axes: Axes, data: Mapping[str, Array], values: bool) -> None:
         """Observations. On a line they are drawn at their `values`, or else along its foot."""
+        if self.grid.radius:
+            data = {sphere.NAMES.get(key, key): each for key, each in data.items()}
+            west = min(self.positions.get("lon", [self.cut.get("lon", 0) - 180])) - 1
+            data = data | {"lon": west + (data["lon"] - west) % 360}
+        elif self.turn and not self._in_world:
+            data = self.turn.to_grid(data)
         if not self.positions.keys() <= data.keys():
             return
         near = np.ones(len(data["value"]), bool)
         for axis, at in self.cut.items():
-            near &= np.abs(data[axis] - at) <= self.grid.spacing[axis] / 2
+            row = self.grid.row(axis)
+            sides, index = cell_edges(row), np.searchsorted(row, at)
+            near &= (sides[index] <= data[axis]) & (data[axis] <= sides[index + 1])
         near[np.flatnonzero(near)[_MOST_MARKS:]] = False
         names = list(self.positions)[:: 1 if "time" in self.positions else -1]  # Time runs across.
         x, limits = data[names[0]], {"xlim": axes.get_xlim()}
@@ -127,18 +148,49 @@ class View:
         axes.set_title(", ".join(filter(None, (title, self.place))), fontsize="medium")
 
     def _label(self, axis: str) -> str:
-        return label(axis, self.grid.units.get(axis))
+        name = WORLD[axis] if self._in_world else axis
+        return label(name, "°" if axis in sphere.AXIS_OF else self.grid.units.get(axis))
+
+    @property
+    def _in_world(self) -> Turn | None:
+        """The plane of a turned grid is drawn as on a map."""
+        return self.turn if [*self.positions] == ["y", "x"] else None
 
 
 def views(spec: Spec) -> list[View]:
     grid, domain = spec.grid, covariances.domain_of(spec)
-    if not domain.regular:
-        index = (slice(None, None, -(-domain.size // MOST_ON_LINE)),)
-        rows = [*domain.coordinates(index).items()]
-        return [View(grid, index, dict(rows[-2:]), "from above" * (len(rows) > 2), False)]
+    if grid.points:
+        return [_of_points(grid, grid.points)]
     long = [axis for axis, n in grid.shape.items() if n > 1] or [*grid.shape][-1:]
     planes = [*itertools.combinations(long, min(len(long), 2))][::-1]
-    return [_view(grid, shown) for shown in sorted(planes, key=lambda each: "time" in each)[:4]]
+    return [
+        replace(_view(grid, shown), turn=domain.turn)
+        for shown in sorted(planes, key=lambda each: "time" in each)[:4]
+    ]
+
+
+def _of_points(grid: GridSpec, points: PointList) -> View:
+    """A few stations are shown as their records, and a solid by the points nearest a plane."""
+    count, instants = grid.shape[POINT], grid.shape.get("time", 1)
+    if 16 * count <= min(instants, 512):
+        view = _view(grid, ("time",))
+        return replace(
+            view,
+            index=(view.index[0], slice(None)),
+            positions={**view.positions, POINT: np.arange(count)},
+        )
+    index: Any = slice(None, None, -(-count // _MOST_SCATTERED))
+    place = "from above" * (len(points.names) > 2)
+    if place and count > MOST_ON_LINE:
+        middle, kept = np.median(points.values[0]), min(int(count ** (2 / 3)), _MOST_SCATTERED)
+        index = np.sort(np.argsort(np.abs(points.values[0] - middle), kind="stable")[:kept])
+        place = f"near z = {middle:.6g}"
+    rows = dict(zip(points.names[-2:], points.values[-2:, index], strict=True))
+    if "time" not in grid.shape:
+        return View(grid, (index,), rows, place, False)
+    instant = _view(grid, ())
+    place = ", ".join(filter(None, (instant.place, place)))
+    return View(grid, (*instant.index, index), rows, place, False, instant.cut)
 
 
 def _view(grid: GridSpec, shown: tuple[str, ...]) -> View:
@@ -147,14 +199,15 @@ def _view(grid: GridSpec, shown: tuple[str, ...]) -> View:
     # A long, thin plane has room for more along it.
     least = min(grid.shape[axis] for axis in shown) if len(shown) > 1 else 1
     most = min(max(_MOST_ON_PLANE**2 // least, _MOST_ON_PLANE), MOST_ON_LINE)
-    for axis, n in grid.shape.items():
+    for axis in grid.origin:
+        n = grid.shape[axis]
         if axis in shown:
             step = -(-n // most)
             index.append(slice(None, None, step))
-            positions[axis] = grid.origin[axis] + grid.spacing[axis] * np.arange(0, n, step)
+            positions[axis] = grid.row(axis)[::step]
         else:
             index.append(n // 2)
             if n > 1:
-                cut[axis] = grid.origin[axis] + grid.spacing[axis] * (n // 2)
+                cut[axis] = grid.row(axis)[n // 2]
     places = (f"{axis} = {at:.8g} {grid.units.get(axis, '')}".strip() for axis, at in cut.items())
     return View(grid, tuple(index), positions, label(", ".join(places)), cut=cut)

@@ -88,6 +88,16 @@ def _abandoned(place: StoragePath) -> bytes | None:
     return first
 
 
+def is_renewed(place: StoragePath) -> bool:
+    """Whether a live run holds the place. Takes nothing, and watches for a few seconds at most."""
+    first, deadline = (place / LEASE).read(), time.monotonic() + 3 * RENEW_SECONDS
+    while first is not None and not _has_ended_here(first) and time.monotonic() < deadline:
+        time.sleep(RENEW_SECONDS / 10)
+        if (now := (place / LEASE).read()) != first:
+            return now is not None
+    return False
+
+
 def _has_ended_here(seen: bytes) -> bool:
     """Whether the owner was a process of this machine that is gone, and needs no waiting for."""
     try:

@@ -61,7 +61,7 @@ def fixed(spec: Spec) -> labels.Coordinates:
         found |= {f"stats/{name}": each for name, each in ensemble.coordinates(spec).items()}
     inputs: dict[str, Mapping[str, Array]] = contents(spec)
     if points := spec.grid.points:
-        inputs[points.digest] = dict(zip(points.axes, points.values, strict=True))
+        inputs[points.digest] = dict(zip(points.names, points.values, strict=True))
     for digest, arrays in inputs.items():
         for name, values in arrays.items():
             key, values = quote(name, safe=""), np.asarray(values)

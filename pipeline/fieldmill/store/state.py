@@ -13,6 +13,7 @@ import numpy as np
 import zarr
 
 from fieldmill import storage
+from fieldmill.config.grid_spec import NAMES
 from fieldmill.config.record import definition, fingerprint, from_recorded, recorded
 from fieldmill.config.spec import Spec
 from fieldmill.errors import StoreError
@@ -23,7 +24,6 @@ from fieldmill.storage.arrays import StoredArray, parse_key
 from fieldmill.storage.local import PARTIAL
 from fieldmill.store import pointer
 from fieldmill.wording import listed
-from fieldmill_engine.domains.base import AXES
 from fieldmill_engine.domains.points import POINT
 from fieldmill_engine.numerics.arrays import Array, Box
 
@@ -133,11 +133,12 @@ class State:
         if "points" in config["grid"]:
             given = config["grid"]["points"]
             # The first stores kept the points only as their coordinates.
-            points = self._inputs(given["digest"]) or self._read(given["axes"].split())
+            points = self.inputs(given["digest"]) or self._read(given["axes"].split())
             if points is None:
                 return None
+            points |= {key: given[key] for key in ("at", "mesh") if key in given}
             config = config | {"grid": config["grid"] | {"points": points}}
-        return from_recorded(config, self._inputs)
+        return from_recorded(config, self.inputs)
 
     def fulfils(self, spec: Spec) -> bool:
         """Whether a run has nothing to do, given that the definitions match."""
@@ -230,7 +231,7 @@ class State:
 
     @property
     def _axes(self) -> list[str]:
-        return [axis for axis in (*AXES, POINT) if axis in self.attrs["config"]["grid"]["shape"]]
+        return [axis for axis in (*NAMES, POINT) if axis in self.attrs["config"]["grid"]["shape"]]
 
     @cached_property
     def census(self) -> Census:
@@ -259,7 +260,7 @@ class State:
             return 0
         return int(np.isfinite(values).all(axis=tuple(range(1, values.ndim))).sum())
 
-    def _inputs(self, digest: str) -> dict[str, Array] | None:
+    def inputs(self, digest: str) -> dict[str, Array] | None:
         return self._read([name for name in self.arrays if name.startswith(f"inputs/{digest}/")])
 
     def _read(self, names: list[str]) -> dict[str, Array] | None:

@@ -43,7 +43,7 @@ class Bands:
     def __init__(self, hypothesis: Hypothesis, name: str) -> None:
         patch, law = hypothesis.geometry, hypothesis.laws[name]
         if not isinstance(patch, Patch):
-            raise Skipped("scattered points have no spectrum")
+            raise Skipped("only a regular grid has bands of wavenumbers")
         if law.covariance is None:
             raise Skipped(law.unknown)
         self._hypothesis, self._patch, self._law = hypothesis, patch, law

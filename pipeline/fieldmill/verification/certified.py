@@ -13,13 +13,13 @@ from fieldmill.planning.certificate import Certificate
 from fieldmill.verification.geometry import Geometry, Patch, Scattered
 from fieldmill.verification.hypothesis import Hypothesis, Law
 from fieldmill.verification.subject import Subject
+from fieldmill_engine.covariance.models import Model
 from fieldmill_engine.covariance.target import Entry, Multivariate, Target
 from fieldmill_engine.methods import registry
 from fieldmill_engine.methods.base import Linear, Problem, Recipe
 from fieldmill_engine.numerics.arrays import Array, signed_modes
 
 _MOST_LAGS = 2**21
-_MOST_POINTS = 256
 _MOST_KRIGING_WEIGHTS = 2**23
 _LARGEST_LATTICE = 2**24
 _MODES_AT_ONCE = 2**20
@@ -29,8 +29,7 @@ def geometry_of(spec: Spec) -> Geometry:
     """The whole grid, or as large a block from its middle as keeps the tests' memory bounded."""
     domain = covariances.domain_of(spec)
     if not domain.regular:
-        step = -(-domain.size // _MOST_POINTS)
-        return Scattered(np.array([*domain.coordinates((slice(None, None, step),)).values()]), step)
+        return Scattered.of(domain)
     given = [field.observations for field in spec.fields.values() if field.observations]
     observations = sum(len(each.file.arrays["value"]) for each in given)
     shape, most = list(domain.shape), max(_MOST_LAGS // len(spec.fields) ** 2, 2**10)
@@ -116,9 +115,9 @@ def from_model(entry: Entry, geometry: Geometry) -> Array:
         axes = zip(geometry.lags, grid.shape, grid.periodic, strict=True)
         found = entry.covariance([(h + n // 2) % n - n // 2 if w else h for h, n, w in axes])
         return np.asarray(found if grid.complex else found.real)
-    assert isinstance(entry, Target)
-    steps = geometry.positions / np.c_[list(entry.domain.spacing)]
-    return entry.covariance_at([row[:, None] - row for row in steps])
+    assert isinstance(entry, Target | Model)
+    places = geometry.places
+    return entry.covariance_at(entry.domain.lags(places[:, :, None], places[:, None]))
 
 
 def _summed(entry: Entry, patch: Patch) -> Array:

@@ -1,20 +1,25 @@
 """Where a sample's values lie, and how covariances between parts of it are held.
 
-On a grid, the covariance of two fields is an array over lags from 1 − n to n − 1 on each axis. At
-scattered points it is a matrix. The tests see the same methods in both cases.
+On a grid, the covariance of two fields is an array over lags from 1 − n to n − 1 on each axis. On
+other domains it is a matrix. The tests see the same methods in both cases.
 """
 
 import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from fieldmill_engine.domains.base import Domain, Window
+from fieldmill_engine.domains.points import POINT, Points
 from fieldmill_engine.numerics.arrays import Array, Shape
 
 _PROBES = 256
+_MOST_SCATTERED = 768
+_CLUSTER = 4
 
 Part = tuple[Any, ...]
 """An index that picks some points of one realization."""
@@ -136,49 +141,102 @@ class Patch:
 
 @dataclass(frozen=True, eq=False)
 class Scattered:
-    """Every `step`-th point of a list. `positions` has a row for each axis."""
+    """Some indices along each dimension of a domain that is no regular grid."""
 
-    positions: Array
-    step: int = 1
+    domain: Domain
+    indices: tuple[Array, ...]
+
+    @classmethod
+    def of(cls, domain: Domain) -> Self:
+        """In runs of neighbours, so that short lags are there beside long ones."""
+        counts = list(domain.shape)
+        while math.prod(counts) > (_PROBES if len(counts) == 1 else _MOST_SCATTERED):
+            counts[counts.index(max(counts))] = min(max(counts) * 15 // 16, _MOST_SCATTERED)
+        found = [_runs(n, count) for n, count in zip(domain.shape, counts, strict=True)]
+        if isinstance(domain, Points) and counts[-1] < domain.shape[-1]:
+            found[-1] = _clusters(_spatial(domain), counts[-1])
+        return cls(domain, tuple(found))
 
     @property
     def shape(self) -> Shape:
-        return self.positions.shape[1:]
+        return tuple(map(len, self.indices))
 
     @property
-    def window(self) -> tuple[slice, ...]:
-        return (slice(0, self.step * self.shape[0], self.step),)
+    def window(self) -> Window:
+        return np.ix_(*self.indices)
 
     @property
     def whole(self) -> Part:
-        return (np.arange(self.shape[0]),)
+        return (slice(None),) * len(self.indices)
+
+    @property
+    def nodes(self) -> Array:
+        """The flat indices of its values in the domain."""
+        return np.ravel(np.ravel_multi_index(np.ix_(*self.indices), self.domain.shape))
+
+    @property
+    def places(self) -> Array:
+        return self.domain.places(self.nodes)
 
     def point(self, flat: int) -> str:
-        return f"point {flat * self.step}"
+        index = np.unravel_index(self.nodes[flat], self.domain.shape)
+        return ", ".join(f"{dim} {i}" for dim, i in zip(self._dims, index, strict=True))
 
     def pairings(self, cross: Array | None = None) -> Iterator[Pairing]:
-        """Each point with its 1st, 3rd, 9th… nearest neighbour, and each with its neighbour along
-        each axis, so that direction counts too.
+        """Along an axis, each value with the 1st, 3rd, 9th… after it. Points are paired with their
+        1st, 3rd, 9th… nearest, and with a neighbour along each axis, so that direction counts too.
         """
-        gaps = self.positions[:, :, None] - self.positions[:, None]
-        squares = (gaps**2).sum(axis=0)
-        order = np.argsort(squares, axis=1, kind="stable")
         if cross is not None:
             yield Pairing("at lag 0", self.whole, self.whole)
+        for dim in range(len(self.indices)):
+            for label, ahead, behind in self._pairs(dim):
+                yield Pairing(label, self._part(dim, ahead), self._part(dim, behind))
+                if cross is not None and self._dims[dim] != POINT:
+                    yield Pairing(
+                        f"{label}, reversed", self._part(dim, behind), self._part(dim, ahead)
+                    )
+
+    def differences(self) -> Iterator[Difference]:
+        """Of neighbours, and from edge to edge, which on a sphere is across the date line."""
+        for dim, name in enumerate(self._dims):
+            pairs = [*itertools.islice(self._pairs(dim), 1)]
+            if name != POINT and self.shape[dim] > 2:
+                pairs.append((f"from edge to edge along {name}", np.array([-1]), np.array([0])))
+            for label, ahead, behind in pairs:
+                terms = (self._part(dim, ahead), 1), (self._part(dim, behind), -1)
+                yield Difference(f"difference {label}", terms)
+
+    def _pairs(self, dim: int) -> Iterator[tuple[str, Array, Array]]:
+        index, name = self.indices[dim], self._dims[dim]
+        if name != POINT:
+            for lag in (3**power for power in range(6)):
+                ahead, behind = np.nonzero(index[:, None] - index == lag)
+                yield from [(f"at lag {name} {lag}", ahead, behind)] * bool(ahead.size)
+            if (half := len(index) // 2) > 1:
+                yield f"far apart along {name}", np.arange(half) + half, np.arange(half)
+            return
+        positions = _spatial(self.domain)[:, index]
+        gaps = positions[:, :, None] - positions[:, None]
+        squares = (gaps**2).sum(axis=0)
+        order = np.argsort(squares, axis=1, kind="stable")
         for rank in (3**power for power in range(8) if 3**power < len(order)):
-            yield Pairing(f"between neighbours of rank {rank}", (order[:, rank],), self.whole)
+            yield f"between neighbours of rank {rank}", order[:, rank], np.arange(len(order))
         for number, along in enumerate(gaps if len(gaps) > 1 else ()):
             ahead = np.where((along > 0) & (along**2 > 0.8 * squares), squares, np.inf)
             if (found := np.flatnonzero(np.isfinite(ahead.min(axis=1)))).size:
                 label = f"between neighbours along coordinate {number + 1}"
-                yield Pairing(label, (found,), (ahead.argmin(axis=1)[found],))
+                yield label, found, ahead.argmin(axis=1)[found]
 
-    def differences(self) -> Iterator[Difference]:
-        for each in itertools.islice(self.pairings(), 1):
-            yield Difference(f"difference {each.label}", ((each.ahead, 1), (each.behind, -1)))
+    @property
+    def _dims(self) -> list[str]:
+        return list(dict.fromkeys(self.domain.dims.values()))
+
+    def _part(self, dim: int, index: Array) -> Part:
+        return (*self.whole[:dim], index, *self.whole[dim + 1 :])
 
     def between(self, covariance: Array, first: Part, second: Part) -> Array:
-        return covariance[np.ix_(first[0], second[0])]
+        flat = np.arange(len(covariance)).reshape(self.shape)
+        return covariance[np.ix_(flat[first].ravel(), flat[second].ravel())]
 
     def transposed(self, covariance: Array) -> Array:
         return covariance.T.conj()
@@ -193,10 +251,28 @@ class Scattered:
         return float(np.abs(covariance).mean(axis=1).max())
 
     def probes(self) -> Array:
-        return np.arange(min(self.shape[0], _PROBES))
+        return np.arange(0, total := math.prod(self.shape), -(-total // _PROBES))
 
     def matrix(self, covariance: Array, flat: Array) -> Array:
         return covariance[np.ix_(flat, flat)]
+
+
+def _runs(size: int, count: int) -> Array:
+    """At both ends of an axis, and in between."""
+    runs = 3 if count >= 6 else 2
+    length = max(count // runs, 1)
+    starts = np.linspace(0, size - length, runs).astype(int)
+    return np.arange(size) if count >= size else np.unique(starts[:, None] + np.arange(length))
+
+
+def _clusters(places: Array, count: int) -> Array:
+    centres = places[:, :: -(-places.shape[1] * _CLUSTER // count)]
+    return np.unique(KDTree(places.T, balanced_tree=False).query(centres.T, _CLUSTER)[1])
+
+
+def _spatial(points: Domain) -> Array:
+    """The Cartesian coordinates of each point."""
+    return points.embedded(points.places(np.arange(points.shape[-1])))[len(points.shape) - 1 :]
 
 
 Geometry = Patch | Scattered

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fieldmill.planning.job import Job
-from fieldmill.verification.geometry import Geometry
+from fieldmill.verification.geometry import Geometry, Patch
 from fieldmill_engine.numerics.arrays import Array
 
 MOST_VALUES = 2**26
@@ -29,11 +29,18 @@ def batches(
     chunk, length = job.chunks["realization"], max(_BATCH_VALUES // points, 1)
     for span in _spans(job.spec.ensemble.size, points * len(arrays), chunk, step * most_values):
         if numbers := span[span.start % step :: step]:
-            where = (slice(numbers.start, numbers.stop, step), *geometry.window)
+            where = _where(numbers, geometry)
             read = {name: np.asarray(array[where]) for name, array in arrays.items()}
             for first in range(0, len(numbers), length):
                 rows = slice(first, first + length)
                 yield numbers[rows], {name: block[rows] for name, block in read.items()}
+
+
+def _where(numbers: range, geometry: Geometry) -> tuple[Any, ...]:
+    """NumPy and Zarr agree on slices with at most one list of indices, and on lists alone."""
+    if isinstance(geometry, Patch) or len(geometry.shape) == 1:
+        return slice(numbers.start, numbers.stop, numbers.step), *geometry.window
+    return np.ix_(np.array(numbers), *geometry.indices)
 
 
 def _spans(size: int, values_each: int, chunk: int, most_values: int) -> list[range]:

@@ -113,7 +113,8 @@ class Record(Model):
 
     def spectra_in_time(self, lags: Sequence[Array], size: int, modes: slice) -> Array:
         omega, power = self.power(size)
-        return self._cross(*np.broadcast_arrays(*self._apart(lags)), omega[modes], power[modes])
+        distances, delays = np.broadcast_arrays(*self._apart(lags))
+        return self._cross(distances, delays, omega[modes], power[modes])
 
     def _size_for(self, lags: Array) -> int:
         """The rule makes Q periodic in time, and padding looks at lags beyond the grid's."""

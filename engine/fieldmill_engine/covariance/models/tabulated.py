@@ -11,7 +11,7 @@ from scipy import special
 
 from fieldmill_engine.covariance.models import gridded
 from fieldmill_engine.covariance.models.anisotropic import Anisotropic
-from fieldmill_engine.covariance.models.base import Data, Model, parameter
+from fieldmill_engine.covariance.models.base import Data, Model, parameter, positive
 from fieldmill_engine.covariance.models.conventions import ANGULAR, CONVENTIONS, COVARIANCE
 from fieldmill_engine.covariance.models.radial import Radial
 from fieldmill_engine.covariance.models.spectral import tabulate
@@ -52,6 +52,7 @@ class Table(Radial):
     )
     below: str | None = parameter("the first row: zero, constant or power-law", None, kind=_BEYOND)
     above: str | None = parameter("the last row, likewise", None, kind=_BEYOND)
+    sigma_8: float | None = positive("scales a cosmology table to this", None, sets_variance=True)
 
     @classmethod
     def of(cls, domain: Domain, **parameters: Any) -> Model:
@@ -242,9 +243,7 @@ class SpectrumTable(Table):
     def table_facts(self) -> dict[str, float]:
         facts = {"table_variance": self._total, "resolved_variance": self.variance}
         if self.convention == "cosmology" and self._ndim == 3 and (self._lengths == 1).all():
-            k, dk = bessel.panels(np.union1d(self._knots, np.arange(0, 50, 0.1)), 4)
-            top_hat = 3 * special.spherical_jn(1, 8 * k) / (8 * k)
-            facts["sigma_8"] = math.sqrt(self._mass(k) * top_hat**2 @ dk)
+            facts["sigma_8"] = self._sigma_8
         return facts
 
     @property
@@ -275,7 +274,19 @@ class SpectrumTable(Table):
 
     @property
     def _factor(self) -> float:
-        return CONVENTIONS[self.convention].factor(self._ndim)
+        return CONVENTIONS[self.convention].factor(self._ndim) * self._rescaling
+
+    @cached_property
+    def _rescaling(self) -> float:
+        if self.sigma_8 is None:
+            return 1.0
+        return (self.sigma_8 / replace(self, sigma_8=None)._sigma_8) ** 2  # noqa: SLF001
+
+    @property
+    def _sigma_8(self) -> float:
+        k, dk = bessel.panels(np.union1d(self._knots, np.arange(0, 50, 0.1)), 4)
+        top_hat = 3 * special.spherical_jn(1, 8 * k) / (8 * k)
+        return math.sqrt(self._mass(k) * top_hat**2 @ dk)
 
     @property
     def _power(self) -> int:

@@ -1,7 +1,7 @@
 """Patterns that fade in place, as in weather ensembles: each instant is the last, plus a new field.
 
-f(t + Δ) = φ·f(t) + √(1 − φ²)·g with φ = exp(−Δ/decay) has exactly the covariance ρ(ξ)·e^(−|τ|/decay).
-Terms with another `decay` have a recursion of their own.
+f(t + Δ) = φ·f(t) + √(1 − φ²)·g with φ = exp(−Δ/decay) has exactly the covariance
+ρ(ξ)·e^(−|τ|/decay). Terms with another `decay` have a recursion of their own.
 """
 
 import math
@@ -65,9 +65,9 @@ class Autoregressive(pairs.AnyDomain):
 
     def obstacle(self, problem: Problem) -> str | None:
         system, domain = problem.system, problem.system.domain
-        if domain.axes[0] == "time" and domain.ndim > 1 and not domain.periodic[0]:
-            if all(model.lifetime is not None for model, _ in system.terms):
-                return None
+        timed = domain.axes[0] == "time" and domain.ndim > 1 and not domain.periodic[0]
+        if timed and all(model.lifetime is not None for model, _ in system.terms):
+            return None
         return (
             "the autoregressive method needs an open time axis, and models with a `decay` and no "
             '`velocity` or `marginal`. Set method.weights = "auto"'

@@ -44,11 +44,9 @@ class Space:
     @cached_property
     def nugget(self) -> Array:
         """Its matrix. A field that is nothing else is left as it is."""
-        zero, count = [np.zeros(1)] * self.system.domain.ndim, len(self.system.targets)
+        zero, fields = [np.zeros(1)] * self.system.domain.ndim, range(len(self.system.targets))
         at, beside = (
-            np.array(
-                [self.system.covariance_at(*p, lag) for p in np.ndindex(count, count)]
-            ).reshape(count, count)
+            np.array([[self.system.covariance_at(j, k, lag)[0] for k in fields] for j in fields])
             for lag in (zero, [*zero[1:], zero[0] + _JUST_OFF_ZERO])
         )
         return (at - beside) * (beside.diagonal() > 1e-6 * at.diagonal()).all()
@@ -75,9 +73,8 @@ class Space:
         """From an offset to one in which the shortest model is isotropic."""
         profiles = [p for t in self.system.targets if t.parts for p, _ in t.parts.terms]
         if profiles:
-            roots = [np.linalg.qr(self.in_space(each), "r") for each in profiles]
-            root = max(roots, key=lambda each: abs(np.linalg.det(each)))
-            return np.asarray(root * np.sign(root.diagonal())[:, None])
+            roots = [_triangular(self.in_space(each)) for each in profiles]
+            return max(roots, key=lambda each: each.diagonal().prod())
         lengths = np.ptp(self.places, axis=1)[:, None] * np.geomspace(1e-6, 1e3, 91)
         ways = np.eye(len(lengths))
         rays = [
@@ -145,9 +142,7 @@ class _OnLattice(Model, listed=False):
         for profile, factor in own.terms:
             metric = self.space.in_space(profile) @ self.steps
             if profile.radial:
-                metric = np.linalg.qr(metric, "r")
-                metric *= np.sign(metric.diagonal())[:, None]
-                metric *= np.abs(metric) > 1e-9 * metric.diagonal().min()
+                metric = _triangular(metric)
             if metric.shape == profile.metric.shape:
                 terms.append((replace(profile, metric=metric), factor))
             elif profile.radial:  # In another number of dimensions it has another spectrum.
@@ -158,8 +153,15 @@ class _OnLattice(Model, listed=False):
         return Parts(tuple(terms), 0.0 if self.space.nugget.any() else own.nugget)
 
     @cached_property
-    def mirrored(self) -> bool:  # type: ignore[override]
+    def mirrored(self) -> bool:
         def upright(profile: Profile) -> bool:
             return profile.radial and not np.triu(profile.metric, 1).any()
 
         return bool(self.parts and all(upright(profile) for profile, _ in self.parts.terms))
+
+
+def _triangular(metric: Array) -> Array:
+    """A square metric that gives the same lengths, and has zeros wherever it can."""
+    root = np.linalg.qr(metric).R
+    root *= np.sign(root.diagonal())[:, None]
+    return np.asarray(root * (np.abs(root) > 1e-12 * np.linalg.norm(root, axis=0)))

@@ -35,7 +35,7 @@ _TRIAL_SITES = 6
 _MOST_PAIRS = 2**22  # In a certificate, unless that would leave fewer probes than these:
 _FEWEST_PROBES = 6
 # With and without another method to fall back on:
-_MOST_VARIABLES = {True: 4096, False: 8192}
+_MOST_VARIABLES = {True: sequential.FEW_VARIABLES, False: 8192}
 _MOST_PADDING = {True: 12, False: 256}
 _MOST_EVALUATIONS = 2**33
 _ENTRIES_PER_VALUE = 400  # Beyond this, a sequential simulation is cheaper.
@@ -239,4 +239,5 @@ def _too_large(problem: Problem) -> str:
         sequential.obstacle_to(problem)
         or 'for a sequential simulation, set method.weights = "auto"'
     )
-    return f"a matrix of {count:,} variables at each mode is too much to factor. Take fewer points; {other}"
+    cause = f"a matrix of {count:,} variables at each mode is too much to factor"
+    return f"{cause}. Take fewer points; {other}"

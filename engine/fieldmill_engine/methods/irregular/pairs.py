@@ -74,12 +74,10 @@ def _delivered(pairs: Pairs, laws: Translation) -> tuple[Array, tuple[Array, ...
 class AnyDomain(Linear):
     """What the methods for any domain share. They are tried where waves do not apply."""
 
-    on_points = True
+    on_grids, on_points = False, True
     lacks: ClassVar = {Feature.SLABS: "a regular grid"}
 
     def applies(self, problem: Problem) -> bool:
-        if problem.system.domain.regular:
-            return False
         auto = problem.options.weights == "auto"
         return super().applies(problem) or (auto and not self.obstacle(problem))
 

@@ -15,7 +15,7 @@ from fieldmill_engine.methods.irregular import sites
 from fieldmill_engine.methods.irregular.backbone import Space
 from fieldmill_engine.methods.irregular.pairs import Pairs
 from fieldmill_engine.numerics import threads
-from fieldmill_engine.numerics.arrays import Array
+from fieldmill_engine.numerics.arrays import Array, Shape
 from fieldmill_engine.numerics.jit import kernel
 
 _PIECE = 2**15  # Covariances that are evaluated at a time.
@@ -39,7 +39,7 @@ class Sequence:
         self._steps, self.order = space.on_lattice(rule), sites.shuffled(count)
         corners = np.floor(self._steps - rule.width / 2 + 1).astype(np.int64)
         box = np.indices((rule.width,) * ndim).reshape(ndim, -1)
-        self.corners, self.box = (np.ravel_multi_index(each, rule.nodes) for each in (corners, box))
+        self.corners, self.box = _flat(corners, rule.nodes), _flat(box, rule.nodes)
         self._to_offsets = np.linalg.inv(rule.frame)
         self._box, self._places = self._to_offsets @ box, space.places
         self._within = self._to_offsets @ (self._steps - corners)
@@ -97,9 +97,7 @@ class Sequence:
         """As a sparse matrix, whose columns differ as places in a table of all lags do."""
         shape, size = self.rule.nodes, math.prod(self.rule.nodes)
         own = of_nodes[:, field * size : (field + 1) * size]
-        places = np.ravel_multi_index(
-            np.unravel_index(own.indices, shape), [2 * n - 1 for n in shape]
-        )
+        places = _flat(np.unravel_index(own.indices, shape), tuple(2 * n - 1 for n in shape))
         return own.indptr.astype(np.int64), places, own.data
 
     def _expanded(self, variables: Array) -> tuple[Any, Any]:
@@ -199,6 +197,10 @@ class Sequence:
             members,
             (self.of_nodes, self.of_neighbours, self.of_noise),
         )
+
+
+def _flat(indices: Any, shape: Shape) -> Array:
+    return np.asarray(np.ravel_multi_index(tuple(indices), shape))
 
 
 def _rows(values: Array, columns: Array, width: int) -> Any:

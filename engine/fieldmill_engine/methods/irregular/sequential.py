@@ -33,11 +33,13 @@ from fieldmill_engine.numerics import streams as keys
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.numerics.memory_budget import MIB, Footprint
 
+FEW_VARIABLES = 4096
+
 _PROBES = 48
 _MARGIN = 0.6  # Of the tolerance, since the worst of all pairs is worse than that of some.
 _OWN_STREAM = 100
 _FEWEST_POINTS, _MOST_NODES = 2**15, 2**22
-_LADDERS = {
+_LADDERS: dict[int, list[tuple[float, int, int]]] = {
     1: [(1, 4, 4), (4, 8, 12), (16, 16, 32)],
     2: [(0.5, 4, 8), (2, 4, 14), (4, 6, 24), (16, 8, 40)],
     3: [(0.5, 3, 8), (1.5, 4, 12), (4, 4, 24), (16, 5, 40)],
@@ -52,15 +54,20 @@ class Sequential(pairs.Paired):
     def __init__(self, method_of: Callable[[Recipe], Method]) -> None:
         self._method_of = method_of
 
+    def applies(self, problem: Problem) -> bool:
+        """Unasked, it leaves to a Cholesky factor what that can take."""
+        few = problem.system.domain.size * len(problem.system.targets) <= FEW_VARIABLES
+        return super().applies(problem) and not (few and problem.options.weights == "auto")
+
     def obstacle(self, problem: Problem) -> str | None:
         return obstacle_to(problem)
 
     def cheapest(self, problem: Problem, tolerance: float) -> Certified:
         assert problem.solve
         space, tried = _space(problem), list[Certified]()
-        for share, *sizes in _LADDERS[len(space.spanned)]:
+        for share, width, neighbours in _LADDERS[len(space.spanned)]:
             nodes = min(share * max(len(space.sites), _FEWEST_POINTS), _MOST_NODES)
-            rule = space.neighbourhood(nodes, *sizes)
+            rule = space.neighbourhood(nodes, width, neighbours)
             inner = problem.solve(_backbone(problem, rule, tolerance / 3))
             shape = problem.system.domain.shape
             recipe = Recipe(self.name, shape, neighbourhood=rule, inner=(inner.recipe,))
@@ -126,7 +133,8 @@ class Sequential(pairs.Paired):
         )
 
     def _parts(self, recipe: Recipe) -> tuple[Neighbourhood, Linear, Recipe]:
-        assert recipe.neighbourhood and recipe.inner
+        assert recipe.neighbourhood
+        assert recipe.inner
         method = self._method_of(recipe.inner[0])
         assert isinstance(method, Linear)
         return recipe.neighbourhood, method, recipe.inner[0]

@@ -13,7 +13,7 @@ from fieldmill_engine.numerics.arrays import Array, Shape
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """They are sorted, so the order of a file's rows plays no part, and neither do repeated rows."""
+    """They are sorted, so neither the order of a file's rows nor repeated rows play a part."""
 
     domain: Domain
     along: tuple[str, ...]

@@ -12,6 +12,7 @@ from fieldmill.exporting.formats import (
     modflow,
     netcdf,
     npy,
+    solvers,
     vtk,
 )
 from fieldmill.exporting.formats.base import Format
@@ -23,6 +24,9 @@ FORMATS = (
     esri.ASCII_GRID,
     vtk.IMAGE,
     vtk.UNSTRUCTURED,
+    solvers.LEGACY_VTK,
+    solvers.GMSH,
+    solvers.XDMF,
     gslib.GSLIB,
     eclipse.GRID,
     eclipse.PROPERTIES,

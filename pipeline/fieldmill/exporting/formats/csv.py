@@ -15,7 +15,7 @@ from fieldmill.exporting.names import PARTS
 
 
 def write(ensemble: Ensemble, path: Path) -> None:
-    axes = [axis for axis in ("time", *SPACE) if axis in ensemble.coordinates]
+    axes = ensemble.columns("time", *SPACE)
     header = io.StringIO()
     csv.writer(header, lineterminator="\n").writerow(["realization", *axes, *ensemble.fields])
     with path.open("wb") as file:

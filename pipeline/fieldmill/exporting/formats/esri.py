@@ -27,6 +27,9 @@ def write(ensemble: Ensemble, path: Path) -> None:
         text.write_values(file, values.reshape(ny, nx)[::-1], nx)
 
 
-ASCII_GRID = Format(
-    "ESRI ASCII grid", (".asc",), write, check=lambda ensemble: ensemble.require_grid("x", "y")
-)
+def check(ensemble: Ensemble) -> None:
+    ensemble.require_grid("x", "y")
+    ensemble.require_even("x", "y", upright=True)
+
+
+ASCII_GRID = Format("ESRI ASCII grid", (".asc",), write, check=check)

@@ -8,6 +8,7 @@ import numpy as np
 from fieldmill.exporting.ensemble import Ensemble
 from fieldmill.exporting.formats.base import Format
 from fieldmill.exporting.names import PARTS
+from fieldmill_engine.domains.sphere import EARTH
 
 _CACHE_BYTES = 2**24  # By default GDAL keeps what it writes, up to 5% of the machine's memory.
 
@@ -16,7 +17,8 @@ def write(ensemble: Ensemble, path: Path) -> None:
     """The bands go by realization, then field, then time, then layer from the top."""
     import rasterio
 
-    (nx, x, dx), (ny, y, dy), (nz, _, _) = map(ensemble.axis, "xyz")
+    (nx, x, dx), (ny, y, dy), nz = *map(ensemble.axis, "xy"), ensemble.size("z")
+    on_earth = "EPSG:4326" if ensemble.grid.get("radius") == EARTH else None
     planes = _planes(ensemble)
     count = len(ensemble.numbers) * len(ensemble.fields) * len(planes)
     options = {
@@ -25,7 +27,10 @@ def write(ensemble: Ensemble, path: Path) -> None:
         "height": ny,
         "count": count,
         "dtype": ensemble.dtype.name,
-        "transform": rasterio.Affine(dx, 0, x - dx / 2, 0, -dy, y + (ny - 0.5) * dy),
+        "transform": rasterio.Affine.from_gdal(
+            *ensemble.turn.affine(x, y + (ny - 1) * dy, dx, -dy)
+        ),
+        "crs": ensemble.grid.get("crs", on_earth),
         "interleave": "band",
         "blockysize": min(max(2**18 // (nx * ensemble.dtype.itemsize), 1), ny),
         "bigtiff": "if_safer",
@@ -52,6 +57,11 @@ def write(ensemble: Ensemble, path: Path) -> None:
             raise OSError("GDAL could not write all of it")
 
 
+def check(ensemble: Ensemble) -> None:
+    ensemble.require_grid("x", "y")
+    ensemble.require_even("x", "y")
+
+
 def _planes(ensemble: Ensemble) -> list[str]:
     """Where each band of one field lies."""
     rows = [
@@ -67,7 +77,7 @@ GEOTIFF = Format(
     (".tif", ".tiff"),
     write,
     {*PARTS},
-    lambda ensemble: ensemble.require_grid("x", "y"),
+    check,
     most_bands=2**16 - 1,
     libraries=("rasterio",),
     extra="geotiff",

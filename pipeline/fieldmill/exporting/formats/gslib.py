@@ -9,10 +9,10 @@ from fieldmill.exporting.names import PARTS
 
 
 def write(ensemble: Ensemble, path: Path) -> None:
-    """Scattered points have their coordinates as columns, and a grid its definition as title."""
+    """A regular, upright grid has its definition as title, and all else coordinates as columns."""
     count = len(ensemble.numbers)
-    if ensemble.scattered:
-        axes = [axis for axis in (*SPACE, "time") if axis in ensemble.coordinates]
+    if ensemble.grid.keys() & {"points", "coordinates", "rotation", "radius"}:
+        axes = ensemble.columns(*SPACE, "time")
         title = f"points={ensemble.points}"
     else:
         axes, named = [], {name[0]: name for name in (*SPACE, *ensemble.sizes)}

@@ -8,7 +8,7 @@ from fieldmill.exporting.formats.base import Format
 
 
 def write(ensemble: Ensemble, path: Path) -> None:
-    columns, rows, layers = (ensemble.axis(name)[0] for name in "xyz")
+    columns, rows, layers = map(ensemble.size, "xyz")
     ((_, fields),) = ensemble.realizations()
     (values,) = fields.values()
     with path.open("wb") as file:

@@ -17,6 +17,8 @@ _AXES = {
     "realization": {"units": "1"},
     "x": {"axis": "X", "standard_name": "projection_x_coordinate"},
     "y": {"axis": "Y", "standard_name": "projection_y_coordinate"},
+    "lon": {"axis": "X"},
+    "lat": {"axis": "Y"},
     "z": {"axis": "Z", "positive": "up"},
     "time": {"axis": "T", "standard_name": "time", "calendar": "standard"},
 }
@@ -74,8 +76,9 @@ def _fill(target: _Deferring, ensemble: Ensemble) -> None:
         file.dimensions = {"realization": len(ensemble.numbers), **ensemble.sizes}
         for name, (label, values) in (numbers | ensemble.coordinates).items():
             variable = file.create_variable(name, label.dims, data=values)
-            role = _role(name, label.attrs.get("units", ""))
-            _describe(variable, long_name=name, **role, **label.attrs)
+            is_local = ensemble.turn.degrees and name in ("x", "y")
+            role = {} if is_local else _role(name, label.attrs.get("units", ""))
+            _describe(variable, **{"long_name": name} | role | label.attrs)
         arrays = {}
         for name, label in ensemble.fields.items():
             arrays[name] = file.create_variable(name, label.dims, label.dtype)
