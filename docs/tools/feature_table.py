@@ -23,54 +23,51 @@ def f(**keys: Any) -> dict[str, Any]:
     return {"fields": {"f": keys}}
 
 
-PLAIN = {"model": "exponential", "length": 2}
-DEFAULTS = {"domain": {"grid": {"shape": {"x": 12, "y": 10}}}, "model": f(**PLAIN)}
-PLACES = {"x": [2.0, 5.0], "y": [3.0, 4.0]}
-WELLS = PLACES | {"z": [0, 1], "time": [1, 2], "value": [0.8, 1.3]}
-TABLE = {"k": [0, 0.5, 1, 1.5, 2], "S": [1, 0.6, 0.2, 0.02, 0]}
+def domain(page: str, **grid: Any) -> Feature:
+    return Feature(page, {"grid": grid}, "domain")
+
+
+def model(page: str, name: str, also: Any = None, **keys: Any) -> Feature:
+    return Feature(page, f(model=name, **keys) | (also or {}), "model")
+
+
+def transform(name: str, **keys: Any) -> Feature:
+    return Feature("values", f(transform={"name": name, **keys}), "transform")
+
+
+SHAPE, PLACES = {"x": 12, "y": 10}, {"x": [2.0, 5.0], "y": [3.0, 4.0]}
+DEFAULTS = {"domain": {"grid": {"shape": SHAPE}}, "model": f(model="exponential", length=2)}
+WELLS = PLACES | {"time": [1, 2], "value": [0.8, 1.3]}
+TABLE = {"k": [0, 1, 2, 3, 5], "S": [0.1, 0.05, 0.02, 0.01, 0.004]}
 PAIR = {"fields": {"f": {"model": "coupled"}, "g": {"model": "coupled"}}}
 FLOW = {"between": ["f", "g"], "divergence_free": {"model": "gaussian", "length": 1.5}}
+COHERENCE = {"coherence": [{"between": ["f", "g"], "value": 0.5}]}
 TIME = {"grid": {"shape": {"time": 6}}}
+IN_PIECES = {"output": {"chunks": {"realization": 1}}, "statistics": {"compute": ["moments"]}}
 SLABS = "Larger than a worker"
 
 FEATURES = {
-    "Periodic grid": Feature(
-        "scales", {"grid": {"shape": {"x": 12, "y": 10}, "periodic": True}}, "domain"
-    ),
-    "Scattered points": Feature("config", {"grid": {"points": PLACES}}, "domain"),
-    "Spectrum from a table": Feature(
-        "tables", f(model="table", file=TABLE, convention="two-sided-angular"), "model"
-    ),
-    "Lengths far beyond the grid": Feature("scales", f(model="exponential", length=300), "model"),
-    "Fractional Brownian motion": Feature(
-        "scales", f(model="fractional_brownian", hurst=0.4), "model"
-    ),
-    "Frozen drift in time": Feature(
-        "space-time", TIME | f(model="gaussian", length=1.5, velocity={"x": 1}), "model"
-    ),
-    "Flow without divergence": Feature(
-        "turbulence", PAIR | {"cross_spectrum": FLOW}, "model coupling"
-    ),
-    "Cross-correlated fields": Feature(
-        "coupled", {"coherence": [{"between": ["f", "g"], "value": 0.5}]}, "coupling"
-    ),
+    "Periodic grid": domain("scales", shape=SHAPE, periodic={"x": True, "y": True}),
+    "Turned grid": domain("config", shape=SHAPE, rotation=20),
+    "Uneven axes": domain("config", shape={"x": 12}, coordinates={"y": [0, 1, 3, 4, 8]}),
+    "Points and meshes": domain("config", points=PLACES),
+    "Sphere": domain("config", shape={"lat": 8, "lon": 16}, radius=4),
+    "Spectrum from a table": model("tables", "table", file=TABLE, convention="two-sided-angular"),
+    "Lengths beyond the grid": model("scales", "exponential", length=300),
+    "Fractional Brownian motion": model("scales", "fractional_brownian", hurst=0.4),
+    "Frozen drift in time": model("space-time", "gaussian", TIME, length=1.5, velocity={"x": 1}),
+    "Divergence-free flow": Feature("turbulence", PAIR | {"cross_spectrum": FLOW}, "model pair"),
+    "Cross-correlated fields": Feature("coupled", COHERENCE, "pair"),
     "Complex values": Feature("coupled", {"output": {"dtype": "complex64"}}),
     "Fixed amplitudes": Feature("method", {"method": {"amplitudes": "fixed"}}),
     "Marginal": Feature("values", f(marginal="lognormal", mean=2)),
-    "`exp` transform": Feature("values", f(transform="exp"), "transform"),
-    "`facies` transform": Feature(
-        "values",
-        f(transform={"name": "facies", "proportions": [0.5, 0.5], "values": [0.8, 1.3]}),
-        "transform",
-    ),
-    "`zinn_harvey` transform": Feature("values", f(transform="zinn_harvey"), "transform"),
-    "Trend": Feature("values", f(trend={"x": 0.01})),
+    "`exp`, `exp10`": transform("exp"),
+    "`facies`": transform("facies", proportions=[0.5, 0.5], values=[0.8, 1.3]),
+    "`zinn_harvey`": transform("zinn_harvey"),
+    "Trend": Feature("values", f(trend={"x": 0.001})),
     "Observations": Feature("conditioning", f(observations={"file": WELLS})),
     "Antithetic pairs": Feature("values", {"ensemble": {"antithetic": True}}),
-    SLABS: Feature(
-        "large-fields",
-        {"output": {"chunks": {"realization": 1}}, "statistics": {"compute": ["moments"]}},
-    ),
+    SLABS: Feature("large-fields", IN_PIECES),
 }
 
 
@@ -95,7 +92,7 @@ def config_of(*names: str) -> dict[str, Any]:
 
 
 def outcome(*names: str) -> tuple[str, str]:
-    """ "yes", "warns" or "no", with what the user is told."""
+    """One of yes, warns and no, with what the user is told."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:

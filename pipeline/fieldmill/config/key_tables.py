@@ -15,13 +15,13 @@ from pydantic.fields import FieldInfo
 
 from fieldmill.config import parameters
 from fieldmill.config.field_spec import COUPLED, SUM, Component
+from fieldmill.config.schema import AXIS_NAMES
 from fieldmill.config.spec import Spec
 from fieldmill.config.statistics_spec import ESTIMATORS
 from fieldmill.config.value_spec import TransformSpec
 from fieldmill.text import toml_value
 from fieldmill_engine.covariance.models import MODELS
 from fieldmill_engine.covariance.models.base import Parametrized
-from fieldmill_engine.domains.base import AXES
 from fieldmill_engine.methods import registry
 from fieldmill_engine.steps.transforms import TRANSFORMS
 
@@ -29,7 +29,7 @@ Schema = dict[str, Any]
 
 _TEXT, _NUMBER = {"type": "string"}, {"type": "number"}
 _COUNT = {"type": "integer", "minimum": 1}
-_BY_AXIS = {"type": "object", "propertyNames": {"enum": list(AXES)}}
+_BY_AXIS = {"type": "object", "propertyNames": {"enum": AXIS_NAMES}}
 _TRANSFORM = [{"enum": list(TRANSFORMS)}, {"$ref": "#/definitions/TransformSpec"}]
 _TYPES: dict[str, list[Schema]] = {
     "text": [_TEXT],

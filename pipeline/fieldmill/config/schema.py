@@ -19,6 +19,9 @@ from pydantic_core import ErrorDetails
 
 from fieldmill.wording import nearest
 from fieldmill_engine.domains.base import AXES
+from fieldmill_engine.domains.sphere import AXIS_OF
+
+AXIS_NAMES = [*AXES, *AXIS_OF]
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Flag = Annotated[bool, Field(strict=True)]
@@ -89,7 +92,7 @@ def per_axis(default: object = ..., among: str = "axes") -> WrapValidator:
 class _ByAxis(WrapValidator):
     def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> dict[str, Any]:
         table = handler(schema)
-        axes = {"propertyNames": {"enum": list(AXES)}}
+        axes = {"propertyNames": {"enum": AXIS_NAMES}}
         return {"anyOf": [table["additionalProperties"], table | axes]}
 
 

@@ -8,6 +8,7 @@ import pytest
 
 import fieldmill
 from fieldmill.config import key_tables
+from fieldmill_engine.domains.sphere import AXIS_OF
 from support import ROOT, config
 
 SCHEMA = key_tables.json_schema()
@@ -69,4 +70,4 @@ def test_keys_that_no_class_declares_are_those_that_load_knows(key, table, given
     with pytest.raises(fieldmill.ConfigError) as caught:
         fieldmill.load(config(FIELD | {key: given | {"unheard_of": 1}}, grid=grid))
     known = re.search(r"The keys here are: (.*)\.", str(caught.value))[1].split(", ")
-    assert set(known) == SCHEMA["definitions"][table]["properties"].keys() - {"lat", "lon"}
+    assert set(known) == SCHEMA["definitions"][table]["properties"].keys() - AXIS_OF.keys()
