@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -61,10 +62,12 @@ def test_a_terminal_gets_a_bar_with_rate_and_time_left(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=iter([0, 10, 20]).__next__))
     with progress.reporting("Building", 8, enabled=True) as advance:
-        advance(4)
+        advance(2)
+        advance(2)
     shown = capsys.readouterr().err
-    assert all(part in shown for part in ("━", "4/8 realizations", "/s", "left"))
+    assert all(part in shown for part in ("━", "4/8 realizations", "0.20/s", "0:00:20 left"))
 
 
 @pytest.mark.parametrize(
