@@ -49,9 +49,20 @@ class Neighbourhood:
     frame: tuple[tuple[float, ...], ...]
     """From a difference of Cartesian coordinates to steps of the lattice underneath."""
     nodes: Shape
-    width: int
-    """Of the box of nodes on which each point is conditioned, beside its `neighbours`."""
+    reach: float
+    """Each point is conditioned on the nodes within so many steps of its cell's centre."""
     neighbours: int
+    """And on so many points."""
+
+    @property
+    def width(self) -> int:
+        return 2 * int(self.reach + 0.5)
+
+    @property
+    def box(self) -> Array:
+        """Those nodes, a row for each axis, counted from the corner of a cube that holds them."""
+        cube = np.indices((self.width,) * len(self.nodes)).reshape(len(self.nodes), -1)
+        return cube[:, np.linalg.norm(cube - (self.width - 1) / 2, axis=0) <= self.reach]
 
 
 @dataclass(frozen=True)

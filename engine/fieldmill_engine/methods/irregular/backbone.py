@@ -83,12 +83,12 @@ class Space:
         last = [np.argmax(np.r_[ray[:-1] < 0.5 * ray[0], True]) for ray in rays]
         return np.diag(1 / lengths[np.arange(len(last)), last])
 
-    def neighbourhood(self, nodes: float, width: int, neighbours: int) -> Neighbourhood:
+    def neighbourhood(self, nodes: float, reach: float, neighbours: int) -> Neighbourhood:
         """With about so many nodes. The lattice follows the sites' own axes, if that saves any."""
         metric, sample = self.metric, self.places[:, :: len(self.sites) // 4096 + 1]
         ways = np.linalg.eigh(np.atleast_2d(np.cov(metric @ sample)))[1].T
         ways *= np.sign(ways @ np.sqrt(np.arange(2, len(ways) + 2)))[:, None]
-        options = []
+        options, width = [], Neighbourhood((), (), reach, neighbours).width
         for frame, bonus in (metric, 1.2), (ways @ metric, 1.0):
             extents = np.ptp(frame @ self.places, axis=1)
             scales = np.geomspace(1, 2 * nodes, 1000) / extents.max()
@@ -97,7 +97,7 @@ class Space:
             options.append((scales[best] * bonus, frame * scales[best], sizes[best]))
         _, frame, sizes = max(options, key=lambda option: option[0])
         shape = tuple(sizes.astype(int).tolist())
-        return Neighbourhood(tuple(map(tuple, frame.tolist())), shape, width, neighbours)
+        return Neighbourhood(tuple(map(tuple, frame.tolist())), shape, reach, neighbours)
 
     def on_lattice(self, rule: Neighbourhood) -> Array:
         """The sites in steps from the first node."""

@@ -22,7 +22,7 @@ _PIECE = 2**15  # Covariances that are evaluated at a time.
 _SEARCHED = 2**14  # Sites whose neighbours are sought at a time.
 _RIDGE = 1e-12
 _REDUNDANT = 1e-5  # A neighbour is dropped if nearer ones leave only this share of it unknown.
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE = 1e-8
 _RANKS = (1, 2, 3, 5, 8, 14, 25, 60, 200, 1000)
 
 
@@ -35,10 +35,10 @@ class Sequence:
 
     def __init__(self, space: Space, rule: Neighbourhood, dtype: np.dtype[Any]) -> None:
         self.space, self.rule, self.fields = space, rule, len(space.system.targets)
-        count, ndim, fields = len(space.sites), len(rule.nodes), self.fields
+        count, fields = len(space.sites), self.fields
         self._steps, self.order = space.on_lattice(rule), sites.shuffled(count)
         corners = np.floor(self._steps - rule.width / 2 + 1).astype(np.int64)
-        box = np.indices((rule.width,) * ndim).reshape(ndim, -1)
+        box = rule.box
         self.corners, self.box = _flat(corners, rule.nodes), _flat(box, rule.nodes)
         self._to_offsets = np.linalg.inv(rule.frame)
         self._box, self._places = self._to_offsets @ box, space.places
@@ -155,7 +155,7 @@ class Sequence:
             near = self._tree(int(sizes[level])).query(
                 self._sought[part[rows]],
                 range(1, wanted * 3 // 2 + 3),
-                distance_upper_bound=self.rule.width,  # Beyond that, the nodes screen.
+                distance_upper_bound=self.rule.reach,  # Beyond that, the nodes screen.
             )[1]
             first = np.argsort(near >= ranks[rows, None], axis=1, kind="stable")[:, :wanted]
             near = np.minimum(np.take_along_axis(near, first, 1), ranks[rows, None])

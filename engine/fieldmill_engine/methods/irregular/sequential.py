@@ -38,14 +38,14 @@ FEW_VARIABLES = 4096
 _PROBES = 48
 _MARGIN = 0.6  # Of the tolerance, since the worst of all pairs is worse than that of some.
 _OWN_STREAM = 100
-_FEWEST_POINTS, _MOST_NODES = 2**15, 2**22
-_LADDERS: dict[int, list[tuple[float, int, int]]] = {
-    1: [(1, 4, 4), (4, 8, 12), (16, 16, 32)],
-    2: [(0.5, 4, 8), (2, 4, 14), (4, 6, 24), (16, 8, 40)],
-    3: [(0.5, 3, 8), (1.5, 4, 12), (4, 4, 24), (16, 5, 40)],
-    4: [(2, 2, 12), (8, 3, 24), (32, 3, 48)],
+_MOST_NODES = 2**22
+_LADDERS: dict[int, list[tuple[float, float, int]]] = {
+    1: [(1, 2, 4), (4, 4, 12), (16, 8, 32)],
+    2: [(0.5, 2.2, 6), (1, 2.6, 8), (4, 3.6, 12), (16, 5, 32)],
+    3: [(1, 2.2, 6), (1.5, 2.6, 8), (6, 3, 10), (16, 3.6, 20)],
+    4: [(1, 1.8, 8), (4, 2.3, 10), (16, 2.7, 16)],
 }
-"""By dimension, ever dearer: the nodes for each point, the box's width, and the neighbours."""
+"""By dimension, ever dearer: the nodes for each point, their reach, and the neighbours."""
 
 
 class Sequential(pairs.Paired):
@@ -65,10 +65,11 @@ class Sequential(pairs.Paired):
     def cheapest(self, problem: Problem, tolerance: float) -> Certified:
         assert problem.solve
         space, tried = _space(problem), list[Certified]()
-        for share, width, neighbours in _LADDERS[len(space.spanned)]:
-            nodes = min(share * max(len(space.sites), _FEWEST_POINTS), _MOST_NODES)
-            rule = space.neighbourhood(nodes, width, neighbours)
-            inner = problem.solve(_backbone(problem, rule, tolerance / 3))
+        fewest = 2**15 if len(space.spanned) < 3 else 2**18
+        for share, reach, neighbours in _LADDERS[len(space.spanned)]:
+            nodes = min(share * max(len(space.sites), fewest), _MOST_NODES)
+            rule = space.neighbourhood(nodes, reach, neighbours)
+            inner = problem.solve(_backbone(problem, rule, tolerance / 6))
             shape = problem.system.domain.shape
             recipe = Recipe(self.name, shape, neighbourhood=rule, inner=(inner.recipe,))
             tried.append(found := self.certify(problem, recipe))
@@ -96,7 +97,7 @@ class Sequential(pairs.Paired):
         made = method.footprint(Outline(grid, outline.dtype, fields), inner)
         points, nodes = outline.domain.size, math.prod(rule.nodes)
         ordered = rule.neighbours * (fields**2 * size + 4)
-        kept = points * ((rule.width**ndim + 1) * fields**2 * size + ordered + 24 + 8 * ndim)
+        kept = points * ((rule.box.shape[1] + 1) * fields**2 * size + ordered + 24 + 8 * ndim)
         preparing = points * (ordered + 90 * ndim + 60) + 48 * MIB
         working = fields * size * (2 * nodes + 5 * points)
         return Footprint(made.kept + kept, max(made.preparing, preparing), made.working + working)
@@ -121,7 +122,7 @@ class Sequential(pairs.Paired):
     def describe(self, recipe: Recipe, lattice: str) -> str:
         rule = self._parts(recipe)[0]
         return (
-            f"sequential, from {rule.neighbours} neighbours and {rule.width ** len(rule.nodes)} of "
+            f"sequential, from {rule.neighbours} neighbours and {rule.box.shape[1]} of "
             f"{' × '.join(map(str, rule.nodes))} nodes; certified on {_PROBES} points, each paired "
             "with near and far ones"
         )
