@@ -200,10 +200,6 @@ class Model(Parametrized, ABC):
         """That pattern, for a model with a `lifetime`."""
         return replace(self, domain=space)
 
-    def spectra_in_time(self, lags: Sequence[Array], size: int, modes: slice) -> Array | None:
-        """If it is given so: the weights of some frequencies of a lattice, at each spatial lag."""
-        return None
-
     @property
     def parts(self) -> Parts | None:
         """The model as the two-scale method takes it, if it can."""

@@ -111,7 +111,12 @@ class Record(Model):
             values.flat[at] = series[kind.flat[at] - rows.start, steps.flat[at].astype(int) % size]
         return values
 
+    def delays(self, lags: Sequence[Array]) -> Array:
+        """The time that the waves take over some spatial lags."""
+        return self._apart(lags)[1]
+
     def spectra_in_time(self, lags: Sequence[Array], size: int, modes: slice) -> Array:
+        """The weights of some frequencies of a lattice, at each spatial lag."""
         omega, power = self.power(size)
         distances, delays = np.broadcast_arrays(*self._apart(lags))
         return self._cross(distances, delays, omega[modes], power[modes])

@@ -102,7 +102,7 @@ class Factored(pairs.Paired):
         entries = (
             held * order**2 // 2 if outline.mirrored or not rule.along else values * order // 2
         )
-        kept = rule.entries * size * 101 // 100 + 8 * values // 2 + 16 * lattice
+        kept = rule.entries * size * 101 // 100 + (size + 4) * values + 16 * lattice
         working = (3 if rule.along else 5) * values * size
         return Footprint(kept, _preparing(entries, order, lattice), working)
 

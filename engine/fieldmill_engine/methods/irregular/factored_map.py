@@ -21,6 +21,8 @@ class FactoredMap:
         self._sites, self._fields, self._dtype = factors.sites, factors.fields, dtype
         self._lattice, self._counts = factors.lattice or (1,), factors.sites.counts or (1,)
         self._skyline = _skyline(factors, entries, dtype)
+        passage, pair = factors.passage, np.result_type(dtype, np.complex64)
+        self._passage = None if passage is None else passage.astype(pair)
         self._modes = (*half_shape(self._lattice), factors.order)
         which = np.arange(math.prod(factors.held)).reshape(factors.held or (1,))
         if factors.real:
@@ -54,6 +56,7 @@ class FactoredMap:
             )
         modes = np.ascontiguousarray(fft.rfftn(values, axes=range(len(self._lattice))))
         modes = modes.reshape(len(self._which), -1)
+        modes *= 1 if self._passage is None else self._passage.conj()
         _unmix(modes, *self._skyline, self._which)
         return np.asarray(modes * (math.sqrt(2) / self._gains[:, None])).view(float).ravel()
 
@@ -61,6 +64,8 @@ class FactoredMap:
         """`noise` has variance ½, and is overwritten."""
         _mix(noise.reshape(len(self._which), -1), *self._skyline, self._which, self._gains)
         values = noise.view(np.result_type(noise, np.complex64)).reshape(self._modes)
+        if self._passage is not None:
+            values *= self._passage
         for axis, (size, count) in enumerate(zip(self._lattice[:-1], self._counts, strict=False)):
             values = fft.ifft(values, axis=axis, norm="forward", overwrite_x=True)
             values = _cropped(values, axis, size, count)

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import fft
 
+from fieldmill_engine.covariance.models.records import Record
+from fieldmill_engine.covariance.models.white import White
 from fieldmill_engine.covariance.target import Multivariate, Target
 from fieldmill_engine.methods.irregular.pairs import Pairs
 from fieldmill_engine.methods.irregular.sites import Sites
@@ -52,7 +54,7 @@ class Factors:
     @cached_property
     def real(self) -> bool:
         """If so, modes that differ only in their signs share a matrix."""
-        return self.system.mirrored or not self.lattice
+        return self.system.mirrored or not self.lattice or self.passage is not None
 
     @property
     def held(self) -> Shape:
@@ -77,6 +79,22 @@ class Factors:
     def in_time(self) -> bool:
         """Whether a model gives its spectra, so that a pass costs only its own modes."""
         return self.sites.along == ("time",) and any(m.spectral for m in self.system.models)
+
+    @cached_property
+    def passage(self) -> Array | None:
+        """Each variable's phase at each frequency, where all waves pass at one velocity.
+
+        It is left out of the matrices, which are then real.
+        """
+        models = [model for model, _ in self.system.terms if not isinstance(model, White)]
+        records = [model for model in models if isinstance(model, Record)]
+        if self.system.mirrored or not self.in_time or len(records) < len(models):
+            return None
+        if any(each.velocity != records[0].velocity for each in records):
+            return None
+        lags = self.sites.lags(np.arange(len(self.sites)), np.zeros(1, int), [np.zeros(1)])
+        delays = np.repeat(records[0].delays(lags[1:]), self.fields)
+        return np.asarray(np.exp(-1j * records[0].power(self.lattice[0])[0][:, None] * delays))
 
     def __iter__(self) -> Iterator[tuple[slice, Array]]:
         """A few modes at a time, with their lower factors. What is negligible in them is zero."""
@@ -112,9 +130,11 @@ class Factors:
         lags, total = lags if j >= k else [-lag for lag in lags], np.zeros(())
         space = [lag[..., 0] if lag.ndim else lag for lag in lags[1:]]
         for model, factor in entry.terms:
-            own = model.spectra_in_time(space, self.lattice[0], modes)
-            own = self._transformed(model.covariance_at(lags), modes) if own is None else own
-            total = total + factor * own
+            if not isinstance(model, Record):
+                total = total + factor * self._transformed(model.covariance_at(lags), modes)
+                continue
+            model = model if self.passage is None else replace(model, velocity=None)
+            total = total + factor * model.spectra_in_time(space, self.lattice[0], modes)
         return total
 
     def _transformed(self, covariance: Array, modes: slice) -> Array:
@@ -157,9 +177,11 @@ class Factors:
             spectra[..., modes] = np.moveaxis(lower[:, rows] @ lower.conj().swapaxes(1, 2), 0, -1)
             power[:, modes] = np.einsum("mij,mij->im", lower, lower.conj()).real
             entries += int(column_lengths(lower).sum()) * (2 - self.real)
+        if self.passage is not None:
+            spectra = spectra * self.passage.T[rows, None] * self.passage.T.conj()
         variances = self._covariance(power, [np.zeros(1, int)] * len(self.lattice))
         sizes = zip(self.sites.counts, self.lattice, strict=True)
-        steps = [np.arange(0 if self.real else 1 - n, n) for n, _ in sizes]
+        steps = [np.arange(0 if self.system.mirrored else 1 - n, n) for n, _ in sizes]
         spread, everyone, found = (..., *[None] * len(steps)), np.arange(len(self.sites)), []
         lags = self.sites.lags(probes[:, None][spread], everyone[spread], outer(steps))
         for j, k in np.ndindex(fields, fields):
