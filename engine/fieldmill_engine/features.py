@@ -9,7 +9,7 @@ class Feature(Enum):
     LATTICE = auto()  # Its covariance is a convolution on a lattice in every axis.
     BY_COVARIANCE = auto()  # It is made from its covariance, and needs no spectrum.
     STATIONARY = auto()  # Its values have one variance, and not only its increments.
-    ALONE = auto()  # No other field is correlated with it.
+    LINEAR = auto()  # It is a fixed linear map of noise.
     UNCONSTRAINED = auto()  # It need not obey an equation.
     # What a step may keep or lose.
     GAUSSIAN = auto()

@@ -31,9 +31,12 @@ from fieldmill_engine.numerics.memory_budget import Footprint
 from fieldmill_engine.numerics.out_of_core import Executor
 from fieldmill_engine.steps import compatibility, rounding
 from fieldmill_engine.steps.base import Batch
-from fieldmill_engine.steps.chain import Chain
+from fieldmill_engine.steps.chain import Chain, apply_together
+from fieldmill_engine.steps.conditioning.cokriging import Cokriging
 
 _PIECE_POINTS = 2**20  # Of a slab, for its steps: a trend takes several times its values' memory.
+
+Needs = frozenset[Feature]
 
 
 class Outcome(NamedTuple):
@@ -71,6 +74,12 @@ class Simulation:
         return Problem(system, self.options, standardized=scores)
 
     @cached_property
+    def cokriging(self) -> Cokriging | None:
+        steps = [chain.conditioning for chain in self.chains if chain.conditioning]
+        found = Cokriging(steps)
+        return found if steps and len(found.data) else None
+
+    @cached_property
     def periodized(self) -> "Simulation":
         return replace(self, system=self.system.periodized(), images=True)
 
@@ -85,13 +94,12 @@ class Simulation:
     def certify(self, workspace: Workspace, recipe: Recipe | None = None) -> Outcome:
         """Certify a store's own `recipe`, or else the cheapest that meets the options."""
         tables, cautions = memory_budget.so_far(), self._check()
-        if recipe:
-            found = (self.periodized if recipe.images else self).search(workspace).certify(recipe)
-        else:
-            found = search.cheapest(self._readings(workspace), label(self.names))
+        found = self._stored(workspace, recipe) if recipe else self._cheapest(workspace)
         chosen = self.periodized if found.recipe.images else self
-        found, shared = self._with_steps(chosen.search(workspace), found, not recipe)
-        method = registry.method_of(found.recipe)
+        method, shared = registry.method_of(found.recipe), {}
+        if observed := chosen.cokriging:
+            solved = observed.solved(chosen.problem, found.recipe)
+            shared, cautions = observed.facts(solved), cautions + observed.cautions(solved)
         if self.translation:
             shared["gaussian_error"] = method.certify(chosen.problem, found.recipe).error
         if chosen.images:
@@ -112,27 +120,39 @@ class Simulation:
         made = footprint(chosen.prepared(found.recipe), found.recipe, self.system.mirrored, tables)
         return Outcome(found, facts, made, cautions)
 
-    def search(self, workspace: Workspace) -> Search:
-        needs = frozenset[Feature]().union(*(s.needs for each in self.chains for s in each.steps))
-        settle = self._settled if any(chain.conditioning for chain in self.chains) else None
+    def search(self, workspace: Workspace, more: Needs = frozenset()) -> Search:
+        needs = more.union(*(step.needs for each in self.chains for step in each.steps))
+        settle = self.settled if self.cokriging else None
         problem = replace(self.problem, workspace=workspace)
         return Search(problem, needs, self.translation, self.images or None, settle)
 
-    def _with_steps(
-        self, own: Search, found: Certified, may_tighten: bool
-    ) -> tuple[Certified, dict[str, float]]:
-        shared: dict[str, float] = {}
-        for step in (step for chain in self.chains for step in chain.steps):
-            found, more = step.certify(own.problem, found, own.tightened if may_tighten else None)
-            shared |= more
-        return found, shared
+    def _stored(self, workspace: Workspace, recipe: Recipe) -> Certified:
+        chosen = self.periodized if recipe.images else self
+        found, observed = chosen.search(workspace).certify(recipe), chosen.cokriging
+        return observed.certify(chosen.problem, found, None) if observed else found
 
-    def _settled(self, own: Search, found: Certified) -> Certified:
-        return self._with_steps(own, found, True)[0]
+    def _cheapest(self, workspace: Workspace) -> Certified:
+        def by_methods_with(more: Needs) -> Certified:
+            found = search.cheapest(self._readings(workspace, more), label(self.names))
+            chosen = self.periodized if found.recipe.images else self
+            # A solution keeps its certificate, so what the search has settled costs nothing here.
+            return chosen.settled(chosen.search(workspace, more), found)
 
-    def _readings(self, workspace: Workspace) -> Iterator[Search]:
+        if self.cokriging and self.cokriging.keeps_to_lattices(self.problem.system):
+            lattices = registry.candidates(self.problem, [Feature.LATTICE])
+            if lattices != registry.candidates(self.problem, ()):
+                with suppress(Refusal):
+                    return by_methods_with(frozenset({Feature.LATTICE}))
+        return by_methods_with(frozenset())
+
+    def settled(self, own: Search, found: Certified) -> Certified:
+        """On a tighter recipe, if kriging needs one."""
+        observed = self.cokriging
+        return observed.certify(own.problem, found, own.tightened) if observed else found
+
+    def _readings(self, workspace: Workspace, more: Needs) -> Iterator[Search]:
         """The covariance across a periodic axis: the shorter way round, or else every way."""
-        plain = self.search(workspace)
+        plain = self.search(workspace, more)
         if self.translation:
             plain.require_room(self.system.grid.shape)
             self._require_reachable(self.translation)
@@ -140,10 +160,10 @@ class Simulation:
         if not any(self.system.domain.periodic):
             return
         with suppress(ModelError):
-            summed, observed = self.periodized.system, self.chains[0].conditioning
-            placed = not observed or observed.can_place(summed.targets[0])
+            summed, observed = self.periodized.system, self.cokriging
+            placed = not observed or observed.can_place(summed)
             if placed and self._distance(summed) > ROUNDING:
-                yield self.periodized.search(workspace)
+                yield self.periodized.search(workspace, more)
 
     def _distance(self, other: Multivariate) -> float:
         """The largest gap between each field's own covariance and that in another system."""
@@ -172,10 +192,11 @@ class Simulation:
             yield delivered
 
     def prepared(self, recipe: Recipe) -> list[Chain]:
-        return [
-            replace(chain, steps=[step.prepared(self.problem, recipe) for step in chain.steps])
-            for chain in self.chains
-        ]
+        if not self.cokriging:
+            return list(self.chains)
+        (first, *others), own = self.chains, self.cokriging.steps[0]
+        solved = replace(own, solved=self.cokriging.solved(self.problem, recipe))
+        return [replace(first, steps=[solved if s is own else s for s in first.steps]), *others]
 
     def _check(self) -> list[str]:
         lacks, cautions = compatibility.lacking(self.system, self.options), []
@@ -221,8 +242,7 @@ class Realizer:
         made = self.sampler.realize(batch.draws[0], batch.draws[-1] + 1)
         if len(made[0]) < len(numbers):
             made = [each[np.subtract(batch.draws, batch.draws[0])] for each in made]
-        for chain, block in zip(self.chains, made, strict=True):
-            chain.apply(block, batch)
+        apply_together(self.chains, made, batch)
         return {chain.field.name: block for chain, block in zip(self.chains, made, strict=True)}
 
 

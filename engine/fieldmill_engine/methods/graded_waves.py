@@ -19,11 +19,12 @@ from fieldmill_engine.covariance.two_scale import choice
 from fieldmill_engine.domains.grid import as_grid
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.features import Feature
-from fieldmill_engine.methods import long_waves, two_scale
+from fieldmill_engine.methods import long_waves, maps, two_scale
 from fieldmill_engine.methods.base import (
     Certified,
     Covariances,
     Linear,
+    LinearMap,
     Method,
     Outline,
     Problem,
@@ -102,6 +103,12 @@ class GradedWaves(Linear):
             values = values if system.mirrored else np.fft.ifftshift(values)
             lattice = tuple(2 * n - 1 for n in system.grid.shape)
             yield pair, LatticeCovariance(lattice, values, system.mirrored)
+
+    def linear_map(self, problem: Problem, recipe: Recipe) -> LinearMap:
+        shape = problem.system.grid.shape
+        return maps.Independent(
+            [maps.WavesMap(each, shape) for each in self.waves(problem, recipe)]
+        )
 
     def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:
         assert recipe.grading

@@ -19,11 +19,12 @@ from fieldmill_engine.covariance.two_scale.aliases import Aliases
 from fieldmill_engine.covariance.two_scale.weights import Scales
 from fieldmill_engine.domains.grid import Grid, as_grid
 from fieldmill_engine.features import Feature
-from fieldmill_engine.methods import long_waves
+from fieldmill_engine.methods import long_waves, maps
 from fieldmill_engine.methods.base import (
     Certified,
     Covariances,
     Linear,
+    LinearMap,
     Method,
     Outline,
     Problem,
@@ -83,6 +84,13 @@ class Layers(TwoScale):
         values = fft.irfftn(power, _without(recipe.lattice, thin), range(1, power.ndim), "forward")
         short = partial(_at, values, thin)
         yield (0, 0), long.covariance((0, 0), short) if long else short
+
+    def linear_map(self, problem: Problem, recipe: Recipe) -> LinearMap:
+        (power, long), grid = _weights(problem, recipe), problem.system.grid
+        thin = _thin(grid, recipe)
+        shape, lattice = _without(grid.shape, thin), _without(recipe.lattice, thin)
+        layers = maps.LatticeMap(shape, lattice, _factor(power), is_complex=False)
+        return maps.with_waves(maps.Stacked(layers, grid.shape, thin), long, grid.shape)
 
     def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:
         grid = as_grid(outline.domain)
@@ -148,6 +156,11 @@ def _weights(problem: Problem, recipe: Recipe) -> tuple[Array, LongWaves | None]
     return power, long
 
 
+def _factor(power: Array) -> weights.Factor:
+    columns = toeplitz.factor(power)
+    return {(j, k): columns[k][j - k] for j in range(len(power)) for k in range(j + 1)}
+
+
 def _split(problem: Problem, recipe: Recipe) -> tuple[Array, LongWaves]:
     """The covariance of the short scales on the lattice, and the long ones."""
     grid, parts, split = problem.system.grid, problem.target.parts, recipe.split
@@ -196,8 +209,7 @@ class _Sampler:
     def of(cls, problem: Problem, recipe: Recipe, power: Array, stream: Array) -> "_Sampler":
         from fieldmill_engine.methods.lattice.synthesis import LatticeSampler  # It needs Numba.
 
-        grid, columns = problem.system.grid, toeplitz.factor(power)
-        factor = {(j, k): columns[k][j - k] for j in range(len(power)) for k in range(j + 1)}
+        grid, factor = problem.system.grid, _factor(power)
         keys, thin = (
             [streams.further(stream, 1 + j) for j in range(len(power))],
             _thin(grid, recipe),

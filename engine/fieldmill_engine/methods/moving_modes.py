@@ -18,12 +18,13 @@ from fieldmill_engine.covariance import cross_spectra, drift, folding
 from fieldmill_engine.covariance.cross_spectra import Coherent
 from fieldmill_engine.covariance.target import Entry, Multivariate
 from fieldmill_engine.domains.grid import Grid, as_grid
-from fieldmill_engine.methods import certificate, long_waves, two_scale
+from fieldmill_engine.methods import certificate, long_waves, maps, two_scale
 from fieldmill_engine.methods.base import (
     Budget,
     Certified,
     Covariances,
     Linear,
+    LinearMap,
     Options,
     Outline,
     Problem,
@@ -121,6 +122,12 @@ class MovingModes(Linear):
         frames = [[np.array([step]), *space] for step in times if step >= 0 or system.crosses]
         return Certified(recipe, *certificate.errors(system, made, None, frames))
 
+    def linear_map(self, problem: Problem, recipe: Recipe) -> LinearMap:
+        grid = problem.system.grid
+        factor, turns = _modes(problem.system, recipe, 1 if grid.complex else 2)
+        short = maps.MovingMap(grid.shape, _crop(grid, recipe), factor, turns, grid.complex)
+        return maps.with_waves(short, _long(problem.system, recipe), grid.shape)
+
     def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:
         count, modes = outline.fields, math.prod(recipe.lattice)
         # Complex, with their turns and their running values.
@@ -136,9 +143,7 @@ class MovingModes(Linear):
         grid = problem.system.grid
         # The real part of a complex field has half its variance.
         factor, turns = _modes(problem.system, recipe, 1 if grid.complex else 2)
-        parts = zip(grid.shape, recipe.subdivisions or (1,) * grid.ndim, strict=True)
-        crop = tuple(slice(0, n * part, part) for n, part in parts)
-        short = _Sampler(grid.shape, crop[1:], factor, turns, streams, problem.options)
+        short = _Sampler(grid.shape, _crop(grid, recipe), factor, turns, streams, problem.options)
         long = _long(problem.system, recipe)
         return (
             WithWaves(short, long.on(whole(grid.shape), streams, problem.options))
@@ -159,6 +164,12 @@ def _too_wide(system: Multivariate) -> bool:
     """Whether drawn waves are cheaper than a lattice: for a ring, or a long and fast drift."""
     rest, most = drift.at_rest(system), max(64 * math.prod(system.grid.shape[1:]), 2**16)
     return rest.singular or rest.grid.size > most
+
+
+def _crop(grid: Grid, recipe: Recipe) -> Box:
+    """The grid's points in the lattice of space."""
+    parts = zip(grid.shape, recipe.subdivisions or (1,) * grid.ndim, strict=True)
+    return tuple(slice(0, n * part, part) for n, part in parts)[1:]
 
 
 def _modes(system: Multivariate, recipe: Recipe, gain: float = 1) -> tuple[Factor, Array]:

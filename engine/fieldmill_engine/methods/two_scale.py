@@ -21,11 +21,12 @@ from fieldmill_engine.covariance.two_scale import choice
 from fieldmill_engine.covariance.two_scale.weights import Scales
 from fieldmill_engine.domains.grid import Grid, as_grid
 from fieldmill_engine.errors import ModelError
-from fieldmill_engine.methods import long_waves
+from fieldmill_engine.methods import long_waves, maps
 from fieldmill_engine.methods.base import (
     Certified,
     Covariances,
     Linear,
+    LinearMap,
     Method,
     Outline,
     Problem,
@@ -145,6 +146,11 @@ class TwoScale(LatticeMethod):
             yield (j, k), long.covariance((j, k), lattice)
 
     convolution = Linear.convolution
+
+    def linear_map(self, problem: Problem, recipe: Recipe) -> LinearMap:
+        (short, long), grid = self._factors(problem, recipe), problem.system.grid
+        lattice = maps.LatticeMap(grid.shape, recipe.lattice, short, grid.complex)
+        return maps.with_waves(lattice, long, grid.shape)
 
     def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:
         assert recipe.split

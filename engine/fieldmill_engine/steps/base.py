@@ -1,10 +1,11 @@
 """What a step is: values in, values out, with what it needs and what it keeps."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,14 +14,12 @@ from fieldmill_engine.covariance.models.base import Parametrized
 from fieldmill_engine.domains.base import Domain, Window
 from fieldmill_engine.errors import Refusal
 from fieldmill_engine.features import EVERYTHING, Feature
-from fieldmill_engine.methods.base import Certified, Problem, Recipe
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.numerics.memory_budget import Footprint
 from fieldmill_engine.steps.trend import Trend
 
 Refuse = Callable[[Any, str], Refusal]
 """From the row of an observation and a cause."""
-Tighten = Callable[[Certified, float], Certified]
 
 
 @dataclass(eq=False)
@@ -66,6 +65,8 @@ class Batch(NamedTuple):
     draws: Sequence[int] = ()
     signs: Sequence[int] = ()
     window: Window = ()
+    blocks: Sequence[Array] = ()
+    """Those of all the fields that are made together."""
 
 
 @dataclass(kw_only=True, eq=False)
@@ -117,18 +118,13 @@ class Step(Parametrized, ABC):
         """If it gives the values a law, under which the Gaussian field must be solved for."""
         return None
 
+    @property
+    def span(self) -> tuple[float, float]:
+        """Between which its values lie. Only positive ones can have relative errors."""
+        return self.law.bounds if self.law else (0 if self.relative else -math.inf, math.inf)
+
     def check(self) -> None:
         """Refuse values that the dtype would spoil."""
-
-    def certify(
-        self, problem: Problem, found: Certified, tighten: Tighten | None
-    ) -> tuple[Certified, dict[str, float]]:
-        """Its own members of the certificate, on a tighter recipe if it needs and may have one."""
-        return found, {}
-
-    def prepared(self, problem: Problem, recipe: Recipe) -> Self:
-        """Ready to be applied to fields that are made by this recipe."""
-        return self
 
     def footprint(self, made: Footprint) -> Footprint:
         """With that of all that comes before it."""

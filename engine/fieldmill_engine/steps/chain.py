@@ -1,5 +1,6 @@
 """A field's steps in their order, and what they say together."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -144,3 +145,12 @@ class Chain:
         for step in self.transforms:
             found = None if self.anchored else found and step.moments(*found)
         return found
+
+
+def apply_together(chains: Sequence[Chain], blocks: Sequence[Array], batch: Batch) -> None:
+    """A step at a time for all. Chains begin alike, so conditioning finds every field ready."""
+    batch = batch._replace(blocks=blocks)
+    for steps in itertools.zip_longest(*(chain.steps for chain in chains)):
+        for step, block in zip(steps, blocks, strict=True):
+            if step:
+                step.apply(block, batch)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from fieldmill_engine.covariance.target import Multivariate
 from fieldmill_engine.features import EVERYTHING, Feature
 from fieldmill_engine.methods import registry
-from fieldmill_engine.methods.base import Options
+from fieldmill_engine.methods.base import Linear, Options, Problem
 from fieldmill_engine.steps.base import Step
 
 
@@ -20,9 +20,6 @@ def lacking(system: Multivariate, options: Options) -> dict[Feature, str]:
     if system.constrained:
         cause = "would give a divergence-free field divergence"
         found[Feature.UNCONSTRAINED] = f"{cause}. Remove the constraint"
-    if len(system.targets) > 1:
-        cause = "cross-correlated fields cannot be conditioned, since that takes cokriging"
-        found[Feature.ALONE] = f"{cause}. Remove the tables that join them"
     if system.intrinsic:
         cause = "needs one variance at every point, and that of fractional_brownian grows"
         found[Feature.STATIONARY] = f"{cause}. Use the matern model with a long `length`"
@@ -33,6 +30,10 @@ def lacking(system: Multivariate, options: Options) -> dict[Feature, str]:
         )
     if named:
         found |= {each: why.format(name=named.name) for each, why in named.lacks.items()}
+    methods = registry.candidates(Problem(system, options), ())
+    if not any(isinstance(method, Linear) for method in methods):
+        way_out = 'Set method.weights = "auto"' if named else "Change `model` or the grid"
+        found[Feature.LINEAR] = f"cannot be met by randomly drawn waves. {way_out}"
     if not system.domain.regular:
         found[Feature.LATTICE] = "needs a lattice, which scattered points lack. Give grid.shape"
     return found

@@ -3,7 +3,7 @@
 import gc
 import math
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from importlib.util import find_spec
@@ -17,13 +17,16 @@ from fieldmill.building.covariances import Group
 from fieldmill.config.record import fingerprint
 from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
-from fieldmill.wording import format_bytes
+from fieldmill.wording import format_bytes, nearest
 from fieldmill_engine.errors import ModelError, Refusal
 from fieldmill_engine.methods.base import Options, Recipe
 from fieldmill_engine.numerics import memory_budget
+from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.simulation import Realizer, Simulation, label
 from fieldmill_engine.steps.base import Field
 from fieldmill_engine.steps.chain import Chain
+from fieldmill_engine.steps.conditioning.drift import Drift
+from fieldmill_engine.steps.conditioning.observations import Intervals
 from fieldmill_engine.steps.conditioning.step import Conditioning
 from fieldmill_engine.steps.marginal import Marginal
 from fieldmill_engine.steps.transforms import TRANSFORMS
@@ -51,24 +54,60 @@ def chain(spec: Spec, name: str, variance: float | None = None) -> Chain:
     given, domain = spec.fields[name], covariances.domain_of(spec)
     find = partial(_variance, spec, name) if variance is None else partial(float, variance)
     field = Field(name, domain, np.dtype(spec.output.dtype), find, given.mean)
-    marginal = conditioning = None
+    marginal = None
     if trend := given.trend:
         gridded = trend.file.arrays if trend.file else None
         field.trend = Trend(f"fields.{name}.trend", domain, trend.slopes, gridded)
     if law := given.marginal:
         shapes = tuple(law.shapes.items())
         marginal = Marginal(field=field, family=law.name, shapes=shapes, sample=law.file)
-    if data := given.observations:
-        known: Any = {"seed": spec.ensemble.seed, "identity": f"{fingerprint(spec)} {name}"}
-        conditioning = partial(Conditioning, field=field, columns=data.file.arrays, **known)
     transforms = [TRANSFORMS[n](field=field, **each.parameters) for n, each in given.steps.items()]
     return Chain.of(
         field,
         marginal,
         transforms,
-        conditioning,
+        _conditioning(spec, field),
         bool(spec.ensemble.antithetic),
         covariances.is_intrinsic(spec, name),
+    )
+
+
+def columns_of(spec: Spec, name: str) -> Mapping[str, Array]:
+    """The observations of a field's own values."""
+    given = spec.fields[name].observations
+    return given.file.arrays if given else {}
+
+
+def intervals_of(spec: Spec, name: str) -> list[Intervals]:
+    """What observations of classes say of a Gaussian field that they are cut from."""
+    return []
+
+
+def count_observations(spec: Spec, names: Group) -> int:
+    tables = [columns_of(spec, name) for name in names]
+    tables += [each.columns for name in names for each in intervals_of(spec, name)]
+    return sum(len(next(iter(each.values()))) for each in tables if each)
+
+
+def _conditioning(spec: Spec, field: Field) -> Callable[..., Conditioning] | None:
+    """The data of one field bear on all that are tied to it."""
+    name, domain = field.name, field.domain
+    tied = covariances.group_of(spec, name)
+    if not any(columns_of(spec, each) or intervals_of(spec, each) for each in tied):
+        return None
+    drift = Drift(key := f"fields.{name}.observations", domain)
+    if (given := spec.fields[name].observations) and given.kriging:
+        maps = enumerate(given.drift or ())
+        trends = [Trend(f"{key}.drift[{n}]", domain, {}, each.file.arrays) for n, each in maps]
+        drift = Drift(key, domain, given.kriging, trends)
+    return partial(
+        Conditioning,
+        field=field,
+        columns=columns_of(spec, name),
+        intervals=intervals_of(spec, name),
+        drift=drift,
+        seed=spec.ensemble.seed,
+        identity=f"{fingerprint(spec)} {name}",
     )
 
 
@@ -93,6 +132,16 @@ def refusals(names: Group) -> Iterator[None]:
             f"{label(names)}: {what} needs {format_bytes(need)} of memory, and "
             f"{format_bytes(room)} is available. Reduce grid.shape, or {fix}."
         ) from None
+
+
+def operator(spec: Spec, recipes: Mapping[Group, Recipe], name: str) -> Any:
+    from fieldmill_engine.operators import operator_of  # Slow to import, and seldom needed.
+
+    for names in (names for names in recipes if name in names):
+        with refusals(names):
+            return operator_of(simulation(spec, names), recipes[names], name)
+    known = [each for names in recipes for each in names]
+    raise ConfigError(f"no Gaussian field is named {name!r}. {nearest(name, known, 'fields')}")
 
 
 def require_library(spec: Spec) -> None:

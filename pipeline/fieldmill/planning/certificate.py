@@ -46,6 +46,10 @@ class Certificate:
     """Only under a marginal: the covariance error of the Gaussian field underneath."""
     kriging_error: float | None = None
     """Only with observations: the gap to dense kriging, in mean over σ and covariance over σ²."""
+    gibbs_sweeps: int | None = None
+    """Only where bounded observations cannot be drawn exactly: the length of each chain."""
+    kriging_passes: int | None = None
+    """Only with over 10,000 observations: the convolutions that a realization takes."""
     increment_error: float | None = None
     """The largest relative error in the variance of an increment. Early stores do not record it."""
     rounding_error: float | None = None
@@ -116,6 +120,12 @@ def rows(spec: Spec, name: str, found: Certificate) -> list[tuple[str, str]]:
     if found.variance_beyond_nyquist is not None:
         lines.append(("  beyond Nyquist", f"variance {found.variance_beyond_nyquist:.6g}"))
     steps = simulations.chain(spec, name, found.variance).describe()
+    if found.gibbs_sweeps:
+        steps.append(
+            ("bounds", f"drawn by {found.gibbs_sweeps:,} Gibbs sweeps in each realization")
+        )
+    if found.kriging_passes:
+        steps.append(("kriging passes", f"{found.kriging_passes} in each realization"))
     if found.kriging_error is not None:
         steps.append(("kriging_error", f"{found.kriging_error:.2e}"))
     return lines + [(f"  {label}", text) for label, text in steps]

@@ -17,10 +17,12 @@ from fieldmill_engine.covariance.target import Entry, Multivariate, Target
 from fieldmill_engine.methods import registry
 from fieldmill_engine.methods.base import Linear, Problem, Recipe
 from fieldmill_engine.numerics.arrays import Array, signed_modes
+from fieldmill_engine.steps.conditioning.data import MOST_DIRECT
 
 _MOST_LAGS = 2**21
 _MOST_POINTS = 256
 _MOST_KRIGING_WEIGHTS = 2**23
+_MOST_SOLVED = 2**11  # Values whose whole covariance matrix is factored.
 _LARGEST_LATTICE = 2**24
 _MODES_AT_ONCE = 2**20
 
@@ -32,11 +34,14 @@ def geometry_of(spec: Spec) -> Geometry:
         step = -(-domain.size // _MOST_POINTS)
         return Scattered(np.array([*domain.coordinates((slice(None, None, step),)).values()]), step)
     given = [field.observations for field in spec.fields.values() if field.observations]
-    observations = sum(len(each.file.arrays["value"]) for each in given)
+    counts = (simulations.count_observations(spec, names) for names in covariances.groups(spec))
+    observations = sum(count for count in counts if count <= MOST_DIRECT)
+    unknown_means = len(spec.fields) * any(getattr(each, "kriging", None) for each in given)
     shape, most = list(domain.shape), max(_MOST_LAGS // len(spec.fields) ** 2, 2**10)
     while (
         math.prod(2 * n - 1 for n in shape) > most
         or math.prod(shape) * observations > _MOST_KRIGING_WEIGHTS
+        or math.prod(shape) * unknown_means > _MOST_SOLVED
     ):
         shape[shape.index(max(shape))] = max(shape) * 15 // 16
     start = tuple((n - kept) // 2 for n, kept in zip(domain.shape, shape, strict=True))

@@ -100,15 +100,28 @@ def of_observations(state: State, subject: Subject, name: str, survey: Survey) -
     subject.require_models()
     step = subject.job.chain(name).conditioning
     assert step
-    index, given = step.observations.exact
-    if not len(given):
+    observed, size = step.observations, step.field.domain.size
+    data, (lower, upper) = observed.data, observed.delivered
+    kept = data.on_nodes & (data.error_variances == 0) & np.isfinite(observed.delivered).any(axis=0)
+    if not kept.any():
         raise Skipped("none is both exact and on a grid point; the mean and variance cover them")
+    sums, boxes = data[kept].of_nodes(size, 1), data.counts[kept] > 1
     for number in _sampled(state, survey, name):
         stored = state.stored(name)[slice(number, number + 1)][0]
-        if missed := np.count_nonzero(stored[index] != given.astype(stored.dtype)):
-            fault = f"realization {number} misses {missed:,} of {len(given):,}"
+        found, low, high = (
+            sums @ stored.ravel(),
+            *(x[kept].astype(stored.dtype) for x in (lower, upper)),
+        )
+        # Nothing takes the rounding off the mean over a box.
+        rounding = 10 * _ROUNDING * step.field.variance**0.5 + 8 * np.spacing(
+            np.abs(found, dtype=stored.dtype)
+        )
+        slack = np.where(boxes, rounding, 0)
+        if missed := np.count_nonzero(~((low - slack <= found) & (found <= high + slack))):
+            fault = f"realization {number} misses {missed:,} of {len(found):,}"
             return Check("observations", name, "failed", fault)
-    detail = f"{len(given):,} on grid points, met exactly in each realization sampled"
+    how = "exactly" + ", and boxes to rounding," * bool(boxes.any())
+    detail = f"{kept.sum():,} on grid points, met {how} in each realization sampled"
     return Check("observations", name, "passed", detail)
 
 

@@ -1,16 +1,18 @@
 """From a field's delivered values back to a stationary Gaussian field of variance 1."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from fieldmill.building import simulations
+from fieldmill.building import covariances, simulations
+from fieldmill.verification.conditioned import Conditioned
 from fieldmill.verification.geometry import Geometry
 from fieldmill.verification.subject import Subject
 from fieldmill_engine.numerics.arrays import Array
-from fieldmill_engine.steps.conditioning.dense_kriging import DenseKriging
+from fieldmill_engine.steps.conditioning.data import MOST_DIRECT
 
 # Of σ. They cover the transforms, FINUFFT's included, and the first also the tables of a law.
 _SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-5, 1e-7
@@ -21,16 +23,14 @@ class Underlying:
     """Of one field, on the window of a geometry."""
 
     def __init__(self, subject: Subject, name: str, geometry: Geometry) -> None:
-        self._spec, self.chain, self._geometry = subject.job.spec, subject.job.chain(name), geometry
-        self._recipes = subject.job.recipes
+        self._subject, self.chain, self._geometry = subject, subject.job.chain(name), geometry
         self.deviation = 1.0 if self.chain.law else math.sqrt(self.chain.field.variance)
-        self.blind = subject.unknown if name in subject.conditioned else ""
+        self.blind = _blindness(subject, name) if name in subject.conditioned else ""
         """If set, why nothing is known of the values' distribution."""
         self.obstacle = self.blind or self.chain.obstacle
         """If set, why the Gaussian field cannot be had."""
         self._trend = np.abs(self.chain.trend(geometry.window))
         self._squared_rounding, self._count = 0.0, 0
-        self._random = np.random.default_rng([0, *name.encode()])
 
     @property
     def rounding(self) -> float:
@@ -41,14 +41,10 @@ class Underlying:
         return synthesis + math.sqrt(self._squared_rounding / max(self._count, 1))
 
     def restore(self, block: Array) -> Array:
+        """Any conditioning is still in it: see `stationary`."""
         gaussian, rounding = self._scores(block) if self.chain.law else self._shifted(block)
         self._squared_rounding += (rounding / self.deviation) ** 2 * len(block)
         self._count += len(block)
-        if self._kriging:
-            # Observations took BᵀB from the covariance. Fresh noise puts it back.
-            mean, factor = self._kriging
-            noise = self._random.standard_normal((len(block), len(factor)))
-            gaussian += np.tensordot(noise, factor, 1) - mean
         return gaussian / self.deviation
 
     def model_values(self) -> Array:
@@ -58,26 +54,17 @@ class Underlying:
         scores = special.ndtri((np.arange(math.prod(shape)) + 0.5) / math.prod(shape))
         scores = np.random.default_rng(0).permutation(scores).reshape(shape)
         mean, variance = np.zeros(()), np.array(self.deviation**2 / (2 if is_complex else 1))
-        if self._kriging:
-            mean, variance = self._kriging[0], variance - (self._kriging[1] ** 2).sum(axis=0)
+        if self.conditioned:
+            mean, share = self.conditioned.moments(self.chain.field.name, len(scores))
+            mean, variance = self.deviation * mean, variance * share
         gaussian = mean + np.sqrt(np.maximum(variance, 0)) * scores
         return self.chain.from_gaussian(gaussian, self._geometry.window)
 
     @cached_property
-    def _kriging(self) -> tuple[Array, Array] | None:
-        """The mean of dense kriging, and B with a row for each observation."""
-        if not (step := self.chain.conditioning):
+    def conditioned(self) -> Conditioned | None:
+        if not self.chain.conditioning or self.blind:
             return None
-        names = (step.field.name,)
-        target = (
-            simulations.simulation(self._spec, names).under(self._recipes[names]).problem.target
-        )
-        dense, indices = (
-            DenseKriging(target, step.observations.data),
-            target.grid.indices(self._geometry.window),
-        )
-        nodes = np.stack(np.meshgrid(*indices, indexing="ij"), axis=-1).reshape(-1, len(indices))
-        return dense.mean(indices), dense.factor(nodes).reshape(-1, *self._geometry.shape)
+        return Conditioned(self._subject, self.chain.field.name, self._geometry)
 
     def _shifted(self, block: Array) -> tuple[Array, float]:
         gaussian = self.chain.to_gaussian(block, self._geometry.window)
@@ -97,3 +84,24 @@ class Underlying:
         share = (special.ndtr(sign * low[wide]) + special.ndtr(sign * high[wide])) / 2
         scores[wide] = sign * special.ndtri(share)
         return scores, float(np.sqrt((np.minimum(high - scores, scores - low) ** 2).mean()))
+
+
+def stationary(
+    under: Mapping[str, Underlying], blocks: Mapping[str, Array], numbers: range
+) -> dict[str, Array]:
+    """Of the fields that have no obstacle. Those that were conditioned together are freed so."""
+    found = {name: each.restore(blocks[name]) for name, each in under.items() if not each.obstacle}
+    left = dict(found)
+    while left:
+        if conditioned := under[name := next(iter(left))].conditioned:
+            found |= conditioned.restore(left, numbers)
+        left = {n: left[n] for n in left if n not in (conditioned.names if conditioned else [name])}
+    return found
+
+
+def _blindness(subject: Subject, name: str) -> str:
+    if subject.unknown:
+        return subject.unknown
+    spec = subject.job.spec
+    count = simulations.count_observations(spec, covariances.group_of(spec, name))
+    return f"dense kriging is not done on over {MOST_DIRECT:,} observations" * (count > MOST_DIRECT)

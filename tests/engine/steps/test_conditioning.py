@@ -302,8 +302,8 @@ ONE = {"x": [1], "y": [1], "value": [1]}
         ({"file": ONE, "error_variance": -1}, {}, "must be a number from 0 up"),
         ({"file": ONE | {"e": [-1]}, "error_variance": "e"}, {}, "row 1: error_variance = -1"),
         ({"file": ONE | {"value": [0]}, "log": True}, {}, "has no logarithm"),
-        ({"file": dict.fromkeys(ONE, np.ones(10_001))}, {}, "the most is 10,000"),
-        ({"file": ONE | {"x": [11.6]}}, {}, "x = 11.6, y = 1, is outside the grid"),
+        ({"file": dict.fromkeys(ONE, np.ones(500_001))}, {}, "the most is 500,000"),
+        ({"file": ONE | {"x": [1e4]}}, {}, "row 1 of the data is outside the grid, and so far"),
         ({"file": {"x": [1, 1], "y": [1, 1], "value": [1, 2]}}, {}, "row 1 has 1 at the same"),
         (
             {"file": {"x": [1, 1.00001], "y": [1, 1], "value": [1, 2]}},
@@ -322,13 +322,7 @@ def test_data_that_cannot_be_used_is_refused_with_the_reason(keys, field, messag
         fieldmill.plan(config(FIELD | field | {"observations": keys}))
 
 
-def test_what_cannot_be_conditioned_is_refused():
-    tied = observed(ON_NODES) | {"coherence": [{"between": ["f", "g"], "value": 0.5}]}
-    tied["fields"]["g"] = FIELD
-    with pytest.raises(fieldmill.ConfigError, match="takes cokriging"):
-        fieldmill.plan(tied)
-    with pytest.raises(fieldmill.ConfigError, match="5 lie between grid points"):
-        fieldmill.plan(observed(BETWEEN, field={"model": "power_law", "exponent": -1}))
+def test_a_kriging_error_that_is_out_of_reach_is_refused():
     spherical = observed([[20.3]], [1.0], {"model": "spherical", "length": 30})
     spherical |= {"grid": {"shape": {"x": 100}}, "method": {"tolerance": 1e-6}}
     with pytest.raises(fieldmill.ConfigError, match="the best kriging_error is"):

@@ -12,10 +12,12 @@ import numpy as np
 from fieldmill_engine.covariance import folding
 from fieldmill_engine.covariance.tabulation import LatticeCovariance
 from fieldmill_engine.covariance.target import Entry, Multivariate
+from fieldmill_engine.methods import maps
 from fieldmill_engine.methods.base import (
     Certified,
     Covariances,
     Linear,
+    LinearMap,
     Outline,
     Problem,
     Recipe,
@@ -94,6 +96,10 @@ class LatticeMethod(Linear):
         for j, k in factor:
             power = weights.product(factor, j, k, k + 1)
             yield (j, k), LatticeCovariance.of(system.grid, recipe.lattice, power, system.mirrored)
+
+    def linear_map(self, problem: Problem, recipe: Recipe) -> LinearMap:
+        grid, factor = problem.system.grid, self.factor(problem, recipe)
+        return maps.LatticeMap(grid.shape, recipe.lattice, factor, grid.complex)
 
     def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:
         return memory.footprint(outline, recipe)

@@ -1,114 +1,131 @@
-"""Simple kriging straight from the model's covariance: slow, and independent of any lattice."""
+"""Kriging straight from the model's covariance: slow, and independent of any method."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from fieldmill_engine.covariance.target import Target
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics.arrays import Array
+from fieldmill_engine.steps.conditioning.data import Data
+from fieldmill_engine.steps.conditioning.model import PIECE, ModelCovariance
 
-SYSTEM = ("the kriging system", "thin the observations")
 JITTER = 1e-10
 """This share of the variance is added to each datum's error, to keep the matrix definite."""
 
 _WORST_MISFIT = 1e-4  # Of the standard deviation, by which the jitter may move a datum.
-_PIECE = 2**16
+
+Solve = Callable[[Array], Array]
 
 
 class Unresolved(ModelError):
-    """The observations are closer together than so smooth a model can tell apart."""
+    """The observations are closer together than so smooth a model can tell apart.
+
+    Its arguments: the cause, and the label of one of them.
+    """
 
 
-@dataclass(frozen=True)
-class Data:
-    """Observations of a Gaussian field of zero mean. `places` has a row each, in grid steps."""
+class Kriged(NamedTuple):
+    """At some nodes. Their covariance loses BᵀB to the data, and gains UUᵀ from unknown means."""
 
-    places: Array
-    values: Array
-    error_variances: Array
+    mean: Array
+    lost: Array
+    """B, with a row for each observation."""
+    gained: Array
+    """U, with a column for each term of the means."""
 
-    @property
-    def on_nodes(self) -> Array:
-        return np.asarray((self.places == np.rint(self.places)).all(axis=1))
+    def covariance(self, prior: Array) -> Array:
+        return np.asarray(prior - self.lost.T @ self.lost + self.gained @ self.gained.T)
+
+
+def kriged(whiten: Solve, data: Data, cross: Array, basis: Array) -> Kriged:
+    """`whiten` applies L⁻¹, with LLᵀ the data's covariance. `cross` is that of the nodes with the
+    data, and `basis` holds the terms of the means at the nodes.
+    """
+    lost, values = whiten(cross.T), whiten(data.values[:, None])[:, 0]
+    if not basis.shape[1]:
+        return Kriged(values @ lost, lost, basis)
+    directions, triangle = np.linalg.qr(whiten(data.drift))
+    gained = linalg.solve_triangular(triangle, basis.T, trans=1).T - lost.T @ directions
+    return Kriged(values @ lost + gained @ (values @ directions), lost, gained)
+
+
+def estimator(solve: Solve, drift: Array) -> Array:
+    """The matrix from data to the coefficients of the means, by generalized least squares."""
+    if not drift.shape[1]:
+        return drift.T
+    weighted = np.array([solve(column) for column in drift.T])
+    return np.asarray(np.linalg.solve(weighted @ drift, weighted))
 
 
 class DenseKriging:
-    def __init__(self, target: Target, data: Data) -> None:
-        self._target = target
-        self._places = data.places.astype(np.int64) if data.on_nodes.all() else data.places
-        matrix = self.covariance(data.places, data.places)
-        self._lower = cholesky(matrix, data.error_variances + JITTER * target.variance)
-        self._weights = linalg.cho_solve((self._lower.T, False), data.values, check_finite=False)
-        if JITTER * np.abs(self._weights).max() * target.variance**0.5 > _WORST_MISFIT:
-            raise Unresolved("no field of this model passes through them")
+    def __init__(self, model: ModelCovariance, data: Data) -> None:
+        self._model, self._data, variances = model, data, model.variances[data.fields]
+        matrix = model.between(data, data)
+        self._lower = cholesky(matrix, data.error_variances + JITTER * variances, data)
+        self.estimator = estimator(self._solve, data.drift)
+        self.coefficients = self.estimator @ data.values
+        self._weights = self._solve(data.values - data.drift @ self.coefficients)
+        moved = JITTER * np.abs(self._weights) * np.sqrt(variances)
+        if moved.max() > _WORST_MISFIT:
+            raise Unresolved(
+                "no field of this model passes through them", data.label(moved.argmax())
+            )
 
-    def factor(self, nodes: Array) -> Array:
-        """B, with a column for each node. The observations take BᵀB from the covariance."""
-        right = self.covariance(nodes, self._places).T
-        return np.asarray(linalg.solve_triangular(self._lower, right, lower=True, overwrite_b=True))
+    def at(self, nodes: Data, basis: Array) -> Kriged:
+        whiten = partial(linalg.solve_triangular, self._lower, lower=True, check_finite=False)
+        return kriged(whiten, self._data, self._model.between(nodes, self._data), basis)
 
-    def mean(self, indices: Sequence[Array]) -> Array:
-        """The conditional mean on the outer product of one vector of indices for each axis."""
-        out = np.zeros([len(each) for each in indices])
-        step = max(_PIECE // out[0].size, 1)
+    def gains(self, found: Kriged, rows: Array) -> Array:
+        """How the mean at those nodes changes with the values of some observations: a row each."""
+        whitened = linalg.solve_triangular(
+            self._lower, np.eye(len(self._data))[:, rows], lower=True
+        )
+        directions = np.linalg.qr(
+            linalg.solve_triangular(self._lower, self._data.drift, lower=True)
+        )
+        return np.asarray(whitened.T @ (found.lost + directions.Q @ found.gained.T))
+
+    def residual_mean(self) -> Array:
+        """The conditional mean of every field at every node, less that of the unknown means."""
+        model, data, domain = self._model, self._data, self._model.domain
+        out = np.zeros((model.count, *domain.shape))
+        if sums_by_axis(model, data):
+            self._sum_on_grid(model.system.grid.indices(), out[0])
+            return out
+        step = max(2**20 // len(data), 1)
+        for start in range(0, out.size, step):
+            fields, nodes = np.divmod(np.arange(start, min(start + step, out.size)), domain.size)
+            cross = model.between(Data.at_nodes(domain, nodes, fields), data)
+            out.reshape(-1)[start : start + step] = cross @ self._weights
+        return out
+
+    def _sum_on_grid(self, indices: Sequence[Array], out: Array) -> None:
+        data, target = self._data, self._model.system.targets[0]
+        where = data.places.astype(np.int64) if data.on_nodes.all() else data.places
+        step = max(PIECE // out[0].size, 1)
         for start in range(0, len(out), step):
             slab = [indices[0][start : start + step], *indices[1:]]
-            for place, weight in zip(self._places, self._weights, strict=True):
+            for place, weight in zip(where, self._weights, strict=True):
                 lags = [each - at for each, at in zip(slab, place, strict=True)]
-                out[start : start + step] += weight * self._target.covariance(lags)
-        return out
+                out[start : start + step] += weight * target.covariance(lags)
 
-    def moments(self, nodes: Array) -> tuple[Array, Array]:
-        """The conditional mean and covariance matrix."""
-        factor = self.factor(nodes)
-        mean = self.covariance(nodes, self._places) @ self._weights
-        return mean, self.covariance(nodes, nodes) - factor.T @ factor
-
-    def covariance(self, first: Array, second: Array) -> Array:
-        if self._table is None:
-            return between(self._target, first, second)
-        out = np.empty((len(first), len(second)))
-        for row, place in zip(out, first, strict=True):
-            lags = (place - second).astype(np.int64)
-            lags[lags[:, -1] < 0] *= -1
-            row[:] = self._table[*lags.T]
-        return out
-
-    @cached_property
-    def _table(self) -> Array | None:
-        """Half of the grid's lags, for a model that has only whole ones."""
-        if has_fractional_lags(self._target):
-            return None
-        *leading, last = self._target.grid.shape
-        lags = [np.r_[:n, 1 - n : 0] for n in leading]
-        return self._target.covariance([*lags, np.arange(last)])
+    def _solve(self, right: Array) -> Array:
+        return np.asarray(linalg.cho_solve((self._lower.T, False), right, check_finite=False))
 
 
-def has_fractional_lags(target: Target) -> bool:
-    try:
-        target.covariance_at([np.zeros(1)] * target.grid.ndim)
-    except ModelError:
-        return False
-    return True
+def sums_by_axis(model: ModelCovariance, data: Data) -> bool:
+    """Whether the lags from each observation to all the nodes form an outer product."""
+    plain = model.domain.regular and model.count == 1 and data.are_points
+    return plain and (model.has_formula or bool(data.on_nodes.all()))
 
 
-def between(target: Target, first: Array, second: Array) -> Array:
-    """The model's covariance of each place in `first` with each in `second`."""
-    out, step = np.empty((len(first), len(second))), max(_PIECE // len(second), 1)
-    for start in range(0, len(first), step):
-        pairs = zip(first[start : start + step].T, second.T, strict=True)
-        out[start : start + step] = target.covariance_at([a[:, None] - b for a, b in pairs])
-    return out
-
-
-def cholesky(matrix: Array, diagonal: Array | float) -> Array:
+def cholesky(matrix: Array, diagonal: Array, data: Data) -> Array:
     """The lower factor of the matrix plus a diagonal, from its lower triangle and in its place."""
     matrix[np.diag_indices(len(matrix))] += diagonal
     upper, failed = linalg.lapack.dpotrf(matrix.T, lower=False, overwrite_a=True)
     if failed:
-        raise Unresolved("their covariance matrix is singular")
+        raise Unresolved("their covariance matrix is singular", data.label(failed - 1))
     return np.asarray(upper.T)

@@ -1,157 +1,134 @@
 """Conditioning by Matheron's rule: add the kriging of what a realization misses of the data.
 
-The covariance is the lattice's own, so the result is the exact conditional law of the field that
-was certified, and the kriging of a whole grid is one convolution.
+The covariance is the method's own, so the result is the exact conditional law of the fields that
+were certified. Unknown means are estimated from each realization's misfit, which carries their
+uncertainty into the ensemble.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse import csgraph
+from scipy import sparse
 
-from fieldmill_engine.covariance.target import Target
 from fieldmill_engine.numerics import memory_budget
-from fieldmill_engine.numerics.arrays import Array, Shape
-from fieldmill_engine.numerics.convolution import Convolution
-from fieldmill_engine.steps.conditioning import stencils
-from fieldmill_engine.steps.conditioning.dense_kriging import JITTER, SYSTEM, Data, cholesky
-from fieldmill_engine.steps.conditioning.sums import LagTable, Stencils
+from fieldmill_engine.numerics.arrays import Array
+from fieldmill_engine.steps.conditioning import dense_kriging
+from fieldmill_engine.steps.conditioning.data import MOST_DIRECT, SYSTEM, Data
+from fieldmill_engine.steps.conditioning.drift import Drift
+from fieldmill_engine.steps.conditioning.functionals import Sums
+from fieldmill_engine.steps.conditioning.iterative import Iterative
+from fieldmill_engine.steps.conditioning.model import ModelCovariance
+from fieldmill_engine.steps.conditioning.priors import Prior
+from fieldmill_engine.steps.conditioning.solvers import Direct, Solver
 
 _SINGLE_WEIGHTS = 1e3  # The norm of standardized weights up to which float32 can convolve them.
-_LINKED = 1e-2  # The correlation from which the own parts of two points are drawn together.
 
 
 class Kriging:
-    """The solved system of one field. Threads may share it.
+    """The solved system of fields that are made together. Threads may share it.
 
-    `power` holds the weights of the half lattice. Observations on nodes come first in `data`, and
-    `aim` is the covariance error to aim for between nodes.
+    `aim` is the covariance error to aim for, as a share of the variance.
     """
 
     def __init__(
         self,
-        target: Target,
-        lattice: Shape,
-        power: Array,
+        model: ModelCovariance,
+        prior: Prior,
         data: Data,
+        drifts: Sequence[Drift],
         aim: float,
         dtype: np.dtype[Any],
     ) -> None:
-        self._lattice, self._data = lattice, data
-        count, size = int(data.on_nodes.sum()), math.sqrt(target.variance)
-        self._groups = [Stencils.on_nodes(data.places[:count])] if count else []
-        noise = sparse.diags_array(data.error_variances, format="csr")
-        if count < len(data.places):
-            self._groups.append(stencils.around(target, data.places[count:], aim))
-            rows, columns, own = stencils.own_parts(target, data.places[count:], self._groups[-1])
-            noise = noise + sparse.csr_array((own, (rows + count, columns + count)), noise.shape)
-
-        memory_budget.reserve(SYSTEM, *self._bytes())
-        nodes = np.concatenate([each.nodes(target.grid).ravel() for each in self._groups])
-        self._nodes, columns = np.unique(nodes, return_inverse=True)
-        widths = np.concatenate(
-            [[0], *([each.weights.shape[1]] * len(each) for each in self._groups)]
+        self._data, self._drifts, self._shape, self._dtype = data, drifts, prior.shape, dtype
+        self.sums = Sums.of(model, data, aim)
+        matrix, size = self.sums.matrix, math.sqrt(model.variances[0])
+        memory_budget.reserve(SYSTEM, 100 * matrix.nnz, 48 * matrix.nnz)
+        nodes, columns = np.unique(matrix.indices, return_inverse=True)
+        self._sums = sparse.csr_array(
+            (matrix.data, columns, matrix.indptr), (len(data), len(nodes))
         )
-        weights = np.concatenate([each.weights.ravel() for each in self._groups])
-        self._sums = sparse.csr_array((weights, columns, widths.cumsum()))
-        self._spread = self._sums.T
+        self._sources = self._sums.T
+        fields, within = np.divmod(nodes, model.domain.size)
+        self._nodes = [within[fields == j] for j in range(model.count)]
 
-        matrix = self._matrix(self._table(power))
-        self._noise = _add_noise(matrix, noise)
-        lower = cholesky(matrix, JITTER * target.variance)
-        self._packed = linalg.lapack.dtrttp(lower.T, "U")[0]
-        del matrix, lower
-
-        fixed = self._solve(data.values)
+        self.solver: Solver
+        if len(data) > MOST_DIRECT:
+            self._spread = prior.spread(nodes, dtype)
+            self.solver = Iterative(model, prior, data, self.sums, self._explained, aim)
+            self.estimator = dense_kriging.estimator(self.solver.solve, data.drift)
+            return
+        self.solver = direct = Direct(model, prior, data, self.sums)
+        self.estimator = dense_kriging.estimator(direct.solve, data.drift)
+        fixed = direct.solve(data.values - data.drift @ (self.estimator @ data.values))
         # Signs with no pattern stand in for the whitened misfit of a realization.
-        random = self._half_solve(np.sign(np.cos(np.arange(len(fixed)) ** 2)), transposed=False)
+        random = direct.half_solve(np.sign(np.cos(np.arange(len(fixed)) ** 2)), transposed=False)
         rough = size * math.hypot(np.linalg.norm(fixed), np.linalg.norm(random)) > _SINGLE_WEIGHTS
-        rough |= power.min() < 0  # Then large weights cancel.
-        # Standardized, so that no product leaves the range of float32.
-        self._size, scaled = size, (power / size).astype(float if rough else dtype)
-        scaled[np.abs(scaled) < 1e-20 * size] = 0  # Subnormal numbers are slow.
-        # The weights are held twice, beside the modes of one convolution.
-        held = (1 + target.grid.shape[0] / lattice[0]) * 2 * scaled.nbytes
-        memory_budget.reserve(SYSTEM, power.nbytes + 3 * scaled.nbytes, int(held))
-        self._convolution = Convolution(target.grid.shape, lattice, scaled, self._nodes)
+        self._spread = prior.spread(nodes, np.dtype(float) if rough else dtype)
 
     @property
     def draws(self) -> int:
         """How many standard normal numbers `condition` needs."""
-        return len(self._data.values) if self._noise.nnz else 0
+        return 0 if self.solver.root is None else len(self._data)
 
-    def condition(self, field: Array, normals: Array) -> None:
-        """Turn an unconditional realization into a conditional one, in place."""
-        misfit = self._data.values - self._sums @ field.reshape(-1)[self._nodes].astype(float)
-        if self.draws:
-            misfit -= self._noise @ normals
-        self._convolution.add(self._spread @ (self._solve(misfit) * self._size), field)
+    def condition(self, fields: Sequence[Array], values: Array, normals: Array) -> None:
+        """Turn one unconditional realization into one that is given these values, in place."""
+        solver, root = self.solver, self.solver.root
+        misfit = values - self._observed(fields)
+        if root is not None:
+            misfit -= root @ normals
+        misfit = self._less_means(misfit, fields)
+        weights = before = np.zeros(len(misfit))
+        for number, (carried, gain) in enumerate(solver.passes):
+            if len(solver.passes) > 1:
+                before, earlier = self._observed(fields), before
+                if number:
+                    misfit -= before - earlier + (0 if root is None else root @ (root.T @ weights))
+            weights = carried * weights + gain * solver.approximate(misfit)
+            self._spread(self._sources @ weights, fields)
 
-    def moments(self, power: Array, nodes: Array) -> tuple[Array, Array]:
-        """The mean and covariance matrix that conditioned realizations have at these nodes."""
-        table, probes = self._table(power), Stencils.on_nodes(nodes)
-        factor = np.empty((len(nodes), len(self._data.values)))
-        for rows, group in self._spans():
-            table.fill(factor[:, rows], probes, group)
-        mean = factor @ self._solve(self._data.values)
-        for row in factor:
-            row[:] = self._half_solve(row, transposed=True)
-        prior = table.fill(np.empty((len(nodes), len(nodes))), probes, probes)
-        return mean, prior - factor @ factor.T
+    def mean(self, values: Array) -> Array:
+        """The conditional mean of the fields, solved for in full."""
+        out = np.zeros(self._shape, self._dtype)
+        weights = self.solver.solve(self._less_means(values, [*out]))
+        self._spread(self._sources @ weights, [*out])
+        return out
 
-    def _bytes(self) -> tuple[int, int]:
-        """The peak while the system is solved, and what stays of it."""
-        pairs, sums = len(self._data.values) ** 2, sum(each.weights.size for each in self._groups)
-        sizes = zip(self._lattice, self._groups[-1].shape, strict=True)
-        table = 8 * math.prod(m + 2 * width for m, width in sizes)
-        return max(2 * table, table + 13 * pairs) + 80 * sums, 4 * pairs + 40 * sums
+    def add_means(self, coefficients: Array, fields: Sequence[Array]) -> None:
+        parts = np.split(coefficients, np.cumsum([len(each) for each in self._drifts])[:-1])
+        for drift, part, field in zip(self._drifts, parts, fields, strict=True):
+            drift.add(part, field)
 
-    def _table(self, power: Array) -> LagTable:
-        return LagTable.of_weights(power, self._lattice, self._groups[-1].shape)
+    def transposed(self, fields: Array, smoothed: Array) -> Array:
+        """Gᵀ times fields, where `condition` adds G times the misfit. C has `smoothed` them."""
+        solver, root, misfit = self.solver, self.solver.root, self._observed([*smoothed])
+        weights = total = np.zeros(len(misfit))
+        for number, (carried, gain) in enumerate(solver.passes):
+            if number:
+                misfit = misfit - self._explained(weights)
+                misfit -= 0 if root is None else root @ (root.T @ weights)
+            weights = carried * weights + gain * solver.approximate(misfit)
+            total = total + weights
+        terms = [each.transposed(f) for each, f in zip(self._drifts, fields, strict=True)]
+        return np.asarray(
+            total + (np.concatenate(terms) - total @ self._data.drift) @ self.estimator
+        )
 
-    def _spans(self) -> list[tuple[slice, Stencils]]:
-        ends = np.cumsum([len(group) for group in self._groups])
-        return [(slice(end - len(g), end), g) for end, g in zip(ends, self._groups, strict=True)]
+    def _less_means(self, misfit: Array, fields: Sequence[Array]) -> Array:
+        if not len(self.estimator):
+            return misfit
+        self.add_means(coefficients := self.estimator @ misfit, fields)
+        return np.asarray(misfit - self._data.drift @ coefficients)
 
-    def _matrix(self, table: LagTable) -> Array:
-        matrix, spans = np.zeros((len(self._data.values),) * 2), self._spans()
-        for j, (rows, first) in enumerate(spans):
-            for columns, second in spans[: j + 1]:
-                table.fill(matrix[rows, columns], first, second, lower=first is second)
-        return matrix
+    def _observed(self, fields: Sequence[Array]) -> Array:
+        parts = zip(fields, self._nodes, strict=True)
+        return np.asarray(
+            self._sums @ np.concatenate([f.reshape(-1)[n] for f, n in parts], dtype=float)
+        )
 
-    def _solve(self, right: Array) -> Array:
-        return self._half_solve(self._half_solve(right, transposed=True), transposed=False)
-
-    def _half_solve(self, right: Array, transposed: bool) -> Array:
-        return np.asarray(linalg.blas.dtpsv(len(right), self._packed, right, trans=transposed))
-
-
-def _add_noise(matrix: Array, lower: Any) -> Any:
-    """Add the covariance of what the data hold beyond their sums, and return its square root.
-
-    Points fall into clusters that are nearly uncorrelated. A symmetric root is the same on every
-    machine, and can leave out the slightly negative eigenvalues that the screening leaves.
-    """
-    sizes, entries = np.sqrt(np.maximum(lower.diagonal(), 0)), lower.tocoo()
-    linked = np.abs(entries.data) > _LINKED * sizes[entries.row] * sizes[entries.col]
-    links = sparse.coo_array(
-        (linked[linked], (entries.row[linked], entries.col[linked])), lower.shape
-    )
-    labels = csgraph.connected_components(links, directed=False)[1]
-    order, counts = np.argsort(labels, kind="stable"), np.bincount(labels)
-    memory_budget.reserve(SYSTEM, matrix.nbytes + 100 * int(counts.max()) ** 2)
-    roots = []
-    for members in np.split(order, counts.cumsum()[:-1]):
-        if len(members) == 1:
-            root = sizes[members, None]
-        else:
-            values, vectors = linalg.eigh(lower[members][:, members].toarray(), overwrite_a=True)
-            vectors *= np.maximum(values, 0) ** 0.25
-            root = vectors @ vectors.T
-        matrix[np.ix_(members, members)] += root @ root
-        roots.append(sparse.coo_array(root))
-    back = np.argsort(order)
-    return sparse.block_diag(roots, "csr")[back][:, back]
+    def _explained(self, weights: Array) -> Array:
+        """HCHᵀ times these."""
+        fields = [*np.zeros(self._shape, self._dtype)]
+        self._spread(self._sources @ weights, fields)
+        return self._observed(fields)

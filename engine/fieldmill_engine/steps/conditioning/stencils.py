@@ -8,6 +8,7 @@ how they are chosen is part of the stored format, like the noise.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg
@@ -16,8 +17,9 @@ from fieldmill_engine.covariance.target import Target
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.numerics import memory_budget
 from fieldmill_engine.numerics.arrays import Array, Shape, outer
-from fieldmill_engine.steps.conditioning.dense_kriging import SYSTEM, between
-from fieldmill_engine.steps.conditioning.sums import LagTable, Stencils, nodes_of
+from fieldmill_engine.steps.conditioning.data import SYSTEM
+from fieldmill_engine.steps.conditioning.model import PIECE
+from fieldmill_engine.steps.conditioning.sums import LagTable, Stencils, listed_pairs, nodes_of
 
 _CHEAP_NODES, _MOST_NODES = 64, 1024
 _MOST_WORK = 2**34  # Products in the covariance matrix of all the sums: a few seconds.
@@ -27,6 +29,15 @@ _FURTHER = (1, 3, 8, 20)  # Steps from a box at which its covariance is fitted.
 _RIDGE = 1e-14
 _STALLED = 0.97
 _NEAR = 3  # Box widths within which the own parts of two points are correlated.
+
+
+def between(target: Target, first: Array, second: Array) -> Array:
+    """The model's covariance of each place in `first` with each in `second`."""
+    out, step = np.empty((len(first), len(second))), max(PIECE // len(second), 1)
+    for start in range(0, len(first), step):
+        pairs = zip(first[start : start + step].T, second.T, strict=True)
+        out[start : start + step] = target.covariance_at([a[:, None] - b for a, b in pairs])
+    return out
 
 
 def most_nodes(points: int) -> int:
@@ -154,3 +165,23 @@ def own_parts(target: Target, places: Array, stencils: Stencils) -> tuple[Array,
         found.append((np.full(len(columns), row), columns, rest[0]))
     rows, columns, values = map(np.concatenate, zip(*found, strict=True))
     return rows, columns, values
+
+
+def own_covariance(
+    target: Target, places: Array, stencils: Stencils
+) -> Callable[[Array, Array], Array]:
+    """The same for any pairs of points, by two arrays of indices. It is 0 if boxes do not touch."""
+    grid, shape = target.grid, np.array(stencils.shape)
+    near = target.covariance([np.arange(-2 * width, 2 * width + 1) for width in shape])
+    period = np.where(grid.periodic, grid.shape, 2**40)
+
+    def covariance(first: Array, second: Array) -> Array:
+        apart = stencils.corners[first] - stencils.corners[second]
+        apart = (apart + period // 2) % period - period // 2
+        out, kept = np.zeros(first.shape), (np.abs(apart) <= shape).all(axis=-1)
+        a, b = first[kept], second[kept]
+        out[kept] = target.covariance_at([*(places[a] - places[b]).T])
+        out[kept] -= listed_pairs(near, apart[kept] + 2 * shape, stencils, a, b)
+        return out
+
+    return covariance

@@ -1,119 +1,77 @@
-"""Conditional simulation: the steps that make a field honour its observations."""
+"""Conditional simulation: the steps that make a field honour observations."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 
-from fieldmill_engine.covariance.target import Target
-from fieldmill_engine.errors import Refusal
 from fieldmill_engine.features import EVERYTHING, Feature
-from fieldmill_engine.methods.base import Certified, Problem, Recipe
-from fieldmill_engine.methods.search import round_up
 from fieldmill_engine.numerics import streams
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.numerics.memory_budget import MIB, Footprint
-from fieldmill_engine.steps.base import Batch, Step, Tighten
-from fieldmill_engine.steps.conditioning import observations, solution
-from fieldmill_engine.steps.conditioning.dense_kriging import Unresolved, has_fractional_lags
-
-KRIGING_ALLOWANCE = 10
-"""How many times the tolerance `kriging_error` may be. Many observations add up their errors."""
+from fieldmill_engine.steps.base import Batch, Step
+from fieldmill_engine.steps.conditioning import observations, places, solution
+from fieldmill_engine.steps.conditioning.drift import Drift
 
 
 @dataclass(kw_only=True, eq=False)
 class Conditioning(Step):
+    """Each of the fields that are made together has one, even if only the others have data."""
+
     key = "observations"
+    name = "conditioning"
     pointwise = False
     needs: ClassVar = dict.fromkeys(
-        (Feature.REAL, Feature.GAUSSIAN, Feature.LATTICE, Feature.ALONE, Feature.STATIONARY), ""
+        (Feature.REAL, Feature.GAUSSIAN, Feature.LINEAR, Feature.STATIONARY), ""
     )
-    keeps = EVERYTHING - {Feature.COVARIANCE, Feature.SLABS, Feature.NO_DIVERGENCE}
-    promises: ClassVar = {
-        Feature.ONE_TO_ONE: "{name} gives one value for several Gaussian ones, so data do not fix "
-        "the field. Remove `observations`"
-    }
 
     columns: Mapping[str, Array]
+    """A coordinate for each axis, `value` and `error_variance`; and perhaps `lower` and `upper`,
+    which are equal where there is a value, and `support_x` and so on. Empty if there are none.
+    """
+    drift: Drift
     later: Sequence[Step]
     seed: int
     identity: str
     """The same for the same field of the same definition."""
+    intervals: Sequence[observations.Intervals] = ()
     solved: solution.Solution | None = None
+    """That of all the fields. The first field's step holds it, and conditions them all."""
+
+    @property
+    def keeps(self) -> frozenset[Feature]:  # type: ignore[override]
+        lost = {Feature.COVARIANCE, Feature.SLABS}
+        varies = self.drift.maps or self.drift.kriging == "universal"
+        return EVERYTHING - lost - ({Feature.NO_DIVERGENCE} if varies else set())
+
+    @property
+    def promises(self) -> Mapping[Feature, str]:  # type: ignore[override]
+        cause = "{name} gives one value for several Gaussian ones, so data do not fix the field"
+        return {Feature.ONE_TO_ONE: f"{cause}. Remove `observations`"} if self.columns else {}
 
     @cached_property
     def observations(self) -> observations.Observations:
-        return observations.placed(self.field, self.columns, self.later)
+        return observations.placed(self.field, self.columns, self.later, self.intervals, self.drift)
 
-    def can_place(self, target: Target) -> bool:
-        """Whether the target has a covariance where the observations lie."""
-        return bool(self.observations.data.on_nodes.all()) or has_fractional_lags(target)
-
-    def prepared(self, problem: Problem, recipe: Recipe) -> Self:
-        data = self.observations.data
-        if not self.can_place(problem.target):
-            raise Refusal(
-                f"fields.{self.field.name}.observations: {np.count_nonzero(~data.on_nodes):,} lie "
-                "between grid points, where a model that is given by its spectrum has no "
-                "covariance. Move them onto grid points, or choose a model with a covariance."
-            )
-        return replace(self, solved=solution.solved(self.identity, problem, recipe, data))
+    @property
+    def stream(self) -> Array:
+        """No field's name has a slash, so this stream is no field's."""
+        return streams.stream(self.seed, f"{self.field.name}/observations")
 
     def apply(self, block: Array, batch: Batch) -> None:
-        assert self.solved
-        # No field's name has a slash, so this stream is no field's.
-        stream = streams.stream(self.seed, f"{self.field.name}/observations")
-        for field, draw, sign in zip(block, batch.draws, batch.signs, strict=True):
-            self.solved.condition(field, stream, draw, sign)
-
-    def certify(
-        self, problem: Problem, found: Certified, tighten: Tighten | None
-    ) -> tuple[Certified, dict[str, float]]:
-        """Kriging can magnify a lattice's error, so pad further until its own is small."""
-        key, tolerance = f"fields.{self.field.name}.observations", problem.options.aim
-        best, error, cause = found, math.inf, ""
-        for share in (1, 1e-2, 1e-5, 1e-9) if tighten else (1,):
-            if tighten and share < 1:
-                closer = tighten(found, share * tolerance)
-                if closer.obstacle == "memory":
-                    break
-                if closer.recipe == found.recipe or closer.excess(tolerance) > max(
-                    found.excess(tolerance), 1
-                ):
-                    continue
-                found = closer
-            try:
-                solved = self.prepared(problem, found.recipe).solved
-                gap = solved.error() if solved else math.inf
-            except Unresolved as unresolved:
-                cause = str(unresolved)
-                continue
-            if gap > error / 2:  # What is left is not the lattice's doing.
-                break
-            best, error = found, gap
-            if error <= KRIGING_ALLOWANCE * tolerance:
-                break
-        if math.isinf(error):
-            raise Refusal(
-                f"{key}: too close together for so smooth a model: {cause}. "
-                "Give the observations an `error_variance`, or the field a `nugget`."
-            )
-        if error > KRIGING_ALLOWANCE * tolerance and problem.options.tolerance and tighten:
-            enough = round_up(error / KRIGING_ALLOWANCE)
-            raise Refusal(
-                f"{key}: the best kriging_error is {error:.3g}, and may be {KRIGING_ALLOWANCE} "
-                f"times method.tolerance = {tolerance:g}. Move them onto grid points, give them "
-                f"an `error_variance`, or raise method.tolerance to {enough}."
-            )
-        return best, {"kriging_error": error}
+        stream = self.stream
+        for row, (draw, sign) in enumerate(zip(batch.draws, batch.signs, strict=True)):
+            if self.solved:
+                self.solved.condition([each[row] for each in batch.blocks], stream, draw, sign)
 
     def footprint(self, made: Footprint) -> Footprint:
         if not self.solved:
             return made
         kept, peak = self.solved.reserved.kept, self.solved.reserved.peak
+        if not self.field.domain.regular:  # The method's map, in double precision.
+            kept, peak = kept + 2 * made.kept, peak + 2 * made.kept + made.preparing
         preparing = max(made.preparing, peak + made.preparing // 3) - kept
         return Footprint(made.kept + kept, preparing, made.working)
 
@@ -122,17 +80,29 @@ class Conditioning(Step):
         return {"kriging": 30 * MIB}
 
     def describe(self) -> list[tuple[str, str]]:
-        given = self.observations
-        count, on_nodes = len(given.delivered), given.data.on_nodes.sum()
-        text = f"{count:,}: {on_nodes:,} on grid points, {count - on_nodes:,} between"
-        return [
-            ("observations", text + f"; {given.repeated:,} more repeat them" * bool(given.repeated))
-        ]
+        given, domain = self.observations, self.field.domain
+        if not (count := len(data := given.data)):
+            return [("observations", "those of the fields that it is tied to")]
+        boxes, beyond = data.counts > 1, data.means @ places.outside(domain, data.places).any(1) > 0
+        on_nodes, outside = (data.on_nodes & ~boxes).sum(), (beyond & ~boxes).sum()
+        between = count - on_nodes - outside - boxes.sum()
+        text = f"{count:,}: {on_nodes:,} on grid points, {between:,} between"
+        for number, what in (
+            (outside, ", {:,} outside the grid"),
+            (boxes.sum(), ", {:,} over boxes"),
+            (data.bounded.sum(), "; {:,} of them only bounded"),
+            (given.repeated, "; {:,} more repeat them"),
+        ):
+            text += what.format(number) * bool(number)
+        rows = [("observations", text)]
+        if terms := self.drift.names:
+            rows.append(("kriging", f"{self.drift.kriging}, with unknown: {', '.join(terms)}"))
+        return rows
 
 
 @dataclass(kw_only=True, eq=False)
 class ExactValues(Step):
-    """Last of all, takes the rounding off exact observations on nodes."""
+    """Last of all, takes the rounding off exact observations and bounds on nodes."""
 
     key = "observations"
     pointwise = False
@@ -140,5 +110,10 @@ class ExactValues(Step):
     conditioning: Conditioning
 
     def apply(self, block: Array, batch: Batch) -> None:
-        index, given = self.conditioning.observations.exact
-        np.moveaxis(block, 0, -1)[index] = given[:, None]
+        nodes, lower, upper = self._exact
+        index = (slice(None), *np.unravel_index(nodes, block.shape[1:]))
+        block[index] = np.clip(block[index], lower, upper)
+
+    @cached_property
+    def _exact(self) -> tuple[Array, Array, Array]:
+        return self.conditioning.observations.exact

@@ -84,6 +84,20 @@ class LagTable:
         return out
 
 
+def listed_pairs(table: Array, at: Array, boxes: Stencils, first: Array, second: Array) -> Array:
+    """The covariance of some pairs of sums. `at` is where the lag of their corners is tabulated."""
+    flat, offsets = (
+        np.ravel_multi_index(tuple(x.T), table.shape) for x in (at, nodes_of(boxes.shape))
+    )
+    lags, kinds = np.unique(flat, return_inverse=True)
+    out = np.empty(len(flat))
+    for number, lag in enumerate(lags):
+        (pairs,) = np.nonzero(kinds == number)
+        matrix = table.reshape(-1)[lag + offsets[:, None] - offsets]
+        out[pairs] = (boxes.weights[first[pairs]] @ matrix * boxes.weights[second[pairs]]).sum(1)
+    return out
+
+
 def _run_on(values: Array, widest: Sequence[int]) -> Array:
     return np.pad(values, [(0, 2 * width - 2) for width in widest], "wrap")
 
