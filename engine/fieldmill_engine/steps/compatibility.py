@@ -23,19 +23,17 @@ def lacking(system: Multivariate, options: Options) -> dict[Feature, str]:
     if system.intrinsic:
         cause = "needs one variance at every point, and that of fractional_brownian grows"
         found[Feature.STATIONARY] = f"{cause}. Use the matern model with a long `length`"
-    if system.singular:
+    if system.singular and system.domain.regular:
         found[Feature.LATTICE] = (
             "needs a lattice in every axis, which cannot follow a ring, the sea or a frozen drift. "
             "Change `model`, give a drift a `decay`"
         )
     if named:
         found |= {each: why.format(name=named.name) for each, why in named.lacks.items()}
-    methods = registry.candidates(Problem(system, options), ())
+    methods = registry.candidates(Problem(system, options), [Feature.LINEAR])
     if not any(isinstance(method, Linear) for method in methods):
         way_out = 'Set method.weights = "auto"' if named else "Change `model` or the grid"
         found[Feature.LINEAR] = f"cannot be met by randomly drawn waves. {way_out}"
-    if not system.domain.regular:
-        found[Feature.LATTICE] = "needs a lattice, which scattered points lack. Give grid.shape"
     return found
 
 
