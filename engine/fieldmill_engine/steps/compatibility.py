@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from fieldmill_engine.covariance.target import Multivariate
 from fieldmill_engine.features import EVERYTHING, Feature
 from fieldmill_engine.methods import registry
-from fieldmill_engine.methods.base import Linear, Options, Problem
+from fieldmill_engine.methods.base import Options, Problem
 from fieldmill_engine.steps.base import Step
 
 
@@ -28,12 +28,12 @@ def lacking(system: Multivariate, options: Options) -> dict[Feature, str]:
             "needs a lattice in every axis, which cannot follow a ring, the sea or a frozen drift. "
             "Change `model`, give a drift a `decay`"
         )
+        methods = registry.candidates(Problem(system, options), [Feature.LINEAR])
+        if not any(method.special for method in methods):
+            cause = "cannot be met by the randomly drawn waves that this model needs on this grid"
+            found[Feature.LINEAR] = f"{cause}. Change `model`, give a drift a `decay`"
     if named:
         found |= {each: why.format(name=named.name) for each, why in named.lacks.items()}
-    methods = registry.candidates(Problem(system, options), [Feature.LINEAR])
-    if not any(isinstance(method, Linear) for method in methods):
-        way_out = 'Set method.weights = "auto"' if named else "Change `model` or the grid"
-        found[Feature.LINEAR] = f"cannot be met by randomly drawn waves. {way_out}"
     return found
 
 

@@ -8,6 +8,7 @@ from scipy import linalg
 from fieldmill.building import covariances, simulations
 from fieldmill.verification.geometry import Geometry
 from fieldmill.verification.subject import Subject
+from fieldmill_engine.domains.base import indices
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.steps.conditioning.data import Data
 from fieldmill_engine.steps.conditioning.dense_kriging import DenseKriging
@@ -30,8 +31,7 @@ class Conditioned:
         self._joint = self._simulation.cokriging
         self._model = ModelCovariance(self._simulation.problem.system)
         domain, count = self._model.domain, len(self.names)
-        spans = zip(domain.shape, geometry.window, strict=True)
-        index = np.ix_(*(np.arange(*part.indices(n)) for n, part in spans))
+        index = np.ix_(*indices(domain.shape, geometry.window))
         nodes = np.ravel(np.ravel_multi_index(index, domain.shape))
         fields = np.repeat(np.arange(count), len(nodes))
         self._nodes = Data.at_nodes(domain, np.tile(nodes, count), fields)

@@ -9,8 +9,7 @@ import numpy as np
 
 from fieldmill_engine.covariance.target import Multivariate
 from fieldmill_engine.errors import Refusal
-from fieldmill_engine.methods import registry
-from fieldmill_engine.methods.base import Certified, Linear, Problem, Recipe
+from fieldmill_engine.methods.base import Certified, Problem, Recipe
 from fieldmill_engine.methods.search import round_up
 from fieldmill_engine.steps.conditioning import anywhere, places, solution
 from fieldmill_engine.steps.conditioning.data import MOST_DIRECT, Data
@@ -49,11 +48,6 @@ class Cokriging:
         return plain and self.can_place(system) and not places.outside(domain, data.places).any()
 
     def solved(self, problem: Problem, recipe: Recipe) -> Solution:
-        if not isinstance(registry.method_of(recipe), Linear):
-            raise Refusal(
-                f"{self.data.keys[0]}: only randomly drawn waves meet the tolerance here, and they "
-                "cannot be conditioned. Change `model` or the grid, or raise method.tolerance."
-            )
         drifts = [step.drift for step in self.steps]
         identity = f"{self.steps[0].identity} {problem.options.dtype}"
         return solution.solved(identity, problem, recipe, self.data, drifts)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from fieldmill_engine.domains import sphere
 from fieldmill_engine.domains.base import Domain
 from fieldmill_engine.errors import Refusal
 from fieldmill_engine.numerics.arrays import Array
@@ -94,15 +95,12 @@ class Drift:
         yield "the mean", np.ones(())
         if self.kriging == "universal":
             domain, rows = self.domain, [where[axis] for axis in self.domain.axes]
-            if domain.regular:
-                axes = zip(domain.axes, rows, domain.periodic, strict=True)
-                yield from ((f"the slope along {a}", row) for a, row, wraps in axes if not wraps)
-            else:
-                full = np.array(np.broadcast_arrays(*rows))
-                flat = domain.embedded(full.reshape(len(rows), -1))
-                names = domain.axes if len(flat) == len(rows) else range(1, len(flat) + 1)
-                for name, row in zip(names, flat, strict=True):
-                    yield f"the slope along {name}", row.reshape(full.shape[1:])
+            axes = list(zip(domain.axes, rows, domain.periodic, strict=True))
+            if domain.radius:  # Longitude has a seam, and the Cartesian coordinates have none.
+                ways = ("the polar axis", "90° E", "the prime meridian")
+                cartesian = sphere.cartesian(*np.broadcast_arrays(*rows[-2:]))
+                axes[-2:] = zip(ways, cartesian, [False] * 3, strict=True)
+            yield from ((f"the slope along {a}", row) for a, row, wraps in axes if not wraps)
         yield from ((f"drift[{number}]", values) for number, values in enumerate(maps))
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fieldmill_engine.errors import Refusal
-from fieldmill_engine.numerics.arrays import Array
+from fieldmill_engine.numerics.arrays import Array, cell_edges
 from fieldmill_engine.steps.base import Field, Refuse, Step
 from fieldmill_engine.steps.conditioning import places
 from fieldmill_engine.steps.conditioning.data import Data
@@ -72,7 +72,9 @@ def placed(
         return Observations(Data.at_nodes(domain, none, none), np.zeros((2, 0)), 0)
     table = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
     table = {key: each[np.isfinite(table["bounds"]).any(axis=1)] for key, each in table.items()}
-    table["at"], table["node"] = places.snapped(domain, places.of_coordinates(domain, table["xy"]))
+    table["at"], table["node"] = places.snapped(
+        domain, places.of_coordinates(domain, table["coordinates"])
+    )
     count = len(table["at"])
     table = _merged(field, table)
 
@@ -90,7 +92,7 @@ def placed(
     for each in filter(None, (field.trend, *drift.maps)):
         _require_cover(each, data, at)
     if field.trend and not data.are_points:  # It was taken off as it is at the box's centre.
-        centres = dict(zip(domain.axes, table["xy"].T, strict=True))
+        centres = dict(zip(domain.axes, table["coordinates"].T, strict=True))
         within = np.broadcast_to(field.trend.at_points(at), len(shares))
         more = np.where(counts > 1, data.means @ within - field.trend.at_points(centres), 0)
         data = replace(data, values=data.values - more, lower=lower - more, upper=upper - more)
@@ -100,7 +102,9 @@ def placed(
 
 
 def _refusal(field: Field, key: str, row: int, place: Any, cause: str) -> Refusal:
-    parts = [f"{axis} = {x:.10g}" for axis, x in zip(field.domain.axes, place, strict=True)]
+    parts = [
+        f"{axis} = {x:.10g}" for axis, x in zip(field.domain.names.values(), place, strict=True)
+    ]
     return Refusal(f"{key}: row {row + 1} of the data, at {', '.join(parts[::-1])}, {cause}.")
 
 
@@ -108,12 +112,23 @@ def _refuse(field: Field, key: str, columns: Columns, row: Any, cause: str) -> R
     return _refusal(field, key, row, [columns[axis][row] for axis in field.domain.axes], cause)
 
 
+def _in_frame(field: Field, columns: Columns) -> Columns:
+    """Observations are given in the world's coordinates, even if the grid is turned."""
+    return field.domain.turn.to_grid(columns) if field.domain.turn else columns
+
+
 def _table(field: Field, key: str, columns: Columns, **more: Array) -> dict[str, Array]:
     """With a row for each observation."""
     axes, count = field.domain.axes, len(more["error"])
+    own = _in_frame(field, columns)
+    for row in np.flatnonzero(np.abs(own["y"]) > 90) if field.domain.radius else ():
+        raise _refuse(
+            field, key, columns, row, "is beyond the pole. Check that lat and lon are not swapped"
+        )
     sizes = [columns.get(f"support_{axis}", np.zeros(count)) for axis in axes]
     return more | {
-        "xy": np.stack([columns[axis] for axis in axes], axis=1).astype(float),
+        "world": np.stack([columns[axis] for axis in axes], axis=1),
+        "coordinates": np.stack([own[axis] for axis in axes], axis=1).astype(float),
         "support": np.stack(sizes, axis=1),
         "key": np.full(count, key, object),
         "row": np.arange(count),
@@ -145,9 +160,10 @@ def _of_values(
                 f"{key}.support: the mean of {step.name} values over a box is not linear in the "
                 f"Gaussian field. Remove `{step.key}`, or `support`."
             )
+    own = _in_frame(field, columns)
     stated = errors = np.where(bounded & has_law, 0, errors)
     for step in reversed(later):
-        bounds, errors = _inverted(step, bounds, bounded, errors, columns, refuse)
+        bounds, errors = _inverted(step, bounds, bounded, errors, own, refuse)
     far = np.abs(np.clip(0, *bounds.T)) / np.sqrt(field.variance + errors)
     furthest = _FURTHEST if not len(drift) else _FURTHEST_DRIFT * (1 if field.single else 1e6)
     for row in np.flatnonzero(far > furthest) if not has_law else ():
@@ -205,7 +221,7 @@ def _merged(field: Field, table: dict[str, Array]) -> dict[str, Array]:
                 f"contradicts row {table['row'][first] + 1}{other} at the same place. Remove one"
             )
         if not agree:
-            raise _refusal(field, table["key"][row], table["row"][row], table["xy"][row], cause)
+            raise _refusal(field, table["key"][row], table["row"][row], table["world"][row], cause)
         if bounded[first]:
             bounds[first] = low, high
             given[first] = max(given[[first, row], 0]), min(given[[first, row], 1])
@@ -227,19 +243,20 @@ def _boxes(field: Field, table: Mapping[str, Array]) -> tuple[Array, Array, Arra
 
 
 def _require_cover(trend: Trend, data: Data, at: Columns) -> None:
-    """A map would be continued flat beyond its edge."""
-    for axis, (low, high) in zip(trend.domain.axes, trend.domain.bounds, strict=True):
-        if (knots := (trend.gridded or {}).get(axis)) is None:
-            continue
-        number = trend.domain.axes.index(axis)
-        beyond = places.outside(trend.domain, data.places)[:, number]
-        if not trend.domain.regular:
-            beyond = (at[axis] < low) | (at[axis] > high)
+    """A map would be continued flat beyond its edge. It is known to cover the domain."""
+    domain, gridded = trend.domain, trend.gridded or {}
+    off_domain = places.outside(domain, data.places)
+    if not domain.regular:
+        off_domain = (data.places < domain.bounds[:, 0]) | (data.places > domain.bounds[:, 1])
+    for number, axis in enumerate(domain.axes):
+        beyond, knots = off_domain[:, number] & (axis in gridded), gridded.get(axis, ())
         if len(knots) > 1:
-            first, last = knots[[0, -1]] + np.diff(knots)[[0, -1]] * [-0.500001, 0.500001]
-            beyond &= (at[axis] < first) | (at[axis] > last)
+            first, last = cell_edges(np.asarray(knots))[[0, -1]]
+            offsets = domain.in_world(at)[axis] - first
+            offsets = offsets % 360 if domain.radius and axis == "x" else offsets
+            beyond = off_domain.any(axis=1) & ((offsets < 0) | (offsets > last - first))
         for row in np.flatnonzero(data.means @ beyond):
             raise Refusal(
-                f"{data.label(row)} lies beyond {trend.key}.file along {axis}. Give a map that "
-                "covers it, or remove that row."
+                f"{data.label(row)} lies beyond {trend.key}.file along {domain.names[axis]}. Give "
+                "a map that covers it, or remove that row."
             )
