@@ -15,11 +15,16 @@ from fieldmill.wording import by_axis
 from fieldmill_engine.covariance.graded import Grading
 from fieldmill_engine.covariance.two_scale.split import Split
 from fieldmill_engine.methods import registry
-from fieldmill_engine.methods.base import Recipe
+from fieldmill_engine.methods.base import Factoring, Neighbourhood, Recipe
 from fieldmill_engine.numerics.memory_budget import Footprint
 from fieldmill_engine.simulation import label
 
-_RULES = {"split": Split, "grading": Grading}
+_RULES = {
+    "split": Split,
+    "grading": Grading,
+    "factoring": Factoring,
+    "neighbourhood": Neighbourhood,
+}
 
 
 @dataclass(frozen=True)
@@ -62,14 +67,21 @@ class Certificate:
     images: bool | None = None
     distance_from_model: float | None = None
     """Only for a sum over periodic images: its largest gap to the model, over the variance."""
+    factoring: dict[str, Any] | None = None
+    neighbourhood: dict[str, Any] | None = None
+    inner: list[dict[str, Any]] | None = None
+    """Only off a regular grid: the method's own rule, and the recipes that it builds on."""
 
 
 def recipe_of(record: Mapping[str, Any], dims: Mapping[str, int]) -> Recipe:
     """From the attributes of a Certificate, or from what a store recorded of them."""
-    lattice = tuple(record["lattice"][dim] for dim in dims)
-    keys = {key: _frozen(record.get(key)) for key in Recipe.__annotations__}
-    keys["lattice"] = lattice
+    return _recipe(_frozen({**record, "lattice": [record["lattice"][dim] for dim in dims]}))
+
+
+def _recipe(record: Mapping[str, Any]) -> Recipe:
+    keys: dict[str, Any] = {key: record.get(key) for key in Recipe.__annotations__}
     rules = {key: kind(**keys[key]) for key, kind in _RULES.items() if keys[key]}
+    keys["inner"] = keys["inner"] and tuple(map(_recipe, keys["inner"]))
     return Recipe(**keys | rules)
 
 
@@ -77,7 +89,7 @@ def _frozen(value: Any) -> Any:
     """With tuples for JSON's lists."""
     if isinstance(value, Mapping):
         return {key: _frozen(each) for key, each in value.items()}
-    return tuple(value) if isinstance(value, list) else value
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
 def from_json(record: Mapping[str, Any]) -> Certificate:
