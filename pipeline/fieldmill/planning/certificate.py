@@ -54,7 +54,7 @@ class Certificate:
     gibbs_sweeps: int | None = None
     """Only where bounded observations cannot be drawn exactly: the length of each chain."""
     kriging_passes: int | None = None
-    """Only with over 10,000 observations: the convolutions that a realization takes."""
+    """Only where observations are too many to factor: the convolutions that a realization takes."""
     increment_error: float | None = None
     """The largest relative error in the variance of an increment. Early stores do not record it."""
     rounding_error: float | None = None

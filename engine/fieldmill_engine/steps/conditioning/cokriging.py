@@ -95,7 +95,7 @@ class Cokriging:
         found = {"kriging_error": solved.error}
         if solved.truncated and solved.truncated.sweeps:
             found["gibbs_sweeps"] = solved.truncated.sweeps
-        if len(self.data) > MOST_DIRECT:
+        if solved.iterative:
             found["kriging_passes"] = len(solved.kriging.solver.passes)
         return found
 

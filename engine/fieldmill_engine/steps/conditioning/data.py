@@ -91,8 +91,9 @@ class Data:
     def of_nodes(self, size: int, count: int) -> Any:
         """The sparse matrix from `count` fields of this `size` to what lies on their nodes."""
         kept, rows = self.nodes >= 0, np.repeat(np.arange(len(self)), self.counts)
-        where = rows[kept], (self.point_fields * size + self.nodes)[kept]
-        return sparse.csr_array((self.shares[kept], where), (len(self), count * size))
+        index = np.int32 if count * size < 2**31 else np.int64
+        where = np.array([rows, self.point_fields * size + self.nodes], index)[:, kept]
+        return sparse.csr_array((self.shares[kept], (*where,)), (len(self), count * size))
 
     def label(self, index: Any) -> str:
         return f"{self.keys[index]}: row {self.rows[index] + 1} of the data"

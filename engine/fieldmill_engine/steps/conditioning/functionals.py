@@ -18,6 +18,7 @@ from fieldmill_engine.steps.conditioning.model import ModelCovariance
 from fieldmill_engine.steps.conditioning.priors import ByLags, Prior
 from fieldmill_engine.steps.conditioning.sums import LagTable, Stencils
 
+_WIDE = 256  # Nodes in a box.
 _LINKED = 1e-2  # The correlation from which the own parts of two points are drawn together.
 
 
@@ -33,17 +34,21 @@ class Sums:
     """All the rows in turn, if all are single nodes or boxes. Their covariance is then cheaper."""
 
     @classmethod
-    def of(cls, model: ModelCovariance, data: Data, aim: float) -> Self:
+    def of(cls, model: ModelCovariance, data: Data, aim: float, iterative: bool) -> Self:
+        """An `iterative` solver needs no matrix of them all, so its boxes can be wider."""
         domain, on_nodes = model.domain, data.on_nodes
         plain = domain.regular and model.count == 1
-        within = data.means @ places.outside(domain, data.places).any(axis=1) == 0
-        boxed = ~on_nodes & within & (data.counts == 1) & (plain and model.has_formula)
+        boxed = in_boxes(model, data)
         rest, boxes = ~on_nodes & ~boxed, None
-        parts = [data[on_nodes].of_nodes(domain.size, model.count)]
+        parts = [data[on_nodes].of_nodes(domain.size, model.count)] * bool(on_nodes.any())
         if boxed.any():
-            boxes = stencils.around(model.system.targets[0], data[boxed].places, aim)
-            starts = np.arange(len(boxes) + 1) * boxes.weights.shape[1]
-            entries = boxes.weights.ravel(), boxes.nodes(model.system.grid).ravel(), starts
+            most = _WIDE if iterative else stencils.most_nodes(int(boxed.sum()))
+            memory_budget.reserve(SYSTEM, 40 * most * int(boxed.sum()))
+            where = data[boxed].places
+            boxes = stencils.around(model.system.targets[0], where, aim / (1 + iterative), most)
+            nodes = boxes.nodes(model.system.grid)
+            starts = np.arange(0, nodes.size + 1, nodes.shape[1], nodes.dtype)
+            entries = boxes.weights.ravel(), nodes.ravel(), starts
             parts.append(sparse.csr_array(entries, (len(boxes), domain.size)))
         if rest.any():
             parts.append(regression.weights(model, data[rest], aim))
@@ -95,6 +100,13 @@ class Sums:
     def _spans(self) -> list[tuple[slice, Stencils]]:
         ends = np.cumsum([len(group) for group in self.groups])
         return [(slice(end - len(g), end), g) for end, g in zip(ends, self.groups, strict=True)]
+
+
+def in_boxes(model: ModelCovariance, data: Data) -> Array:
+    """Which observations are taken as sums over boxes of nodes, which is the cheap way."""
+    plain = model.domain.regular and model.count == 1 and model.has_formula
+    within = data.means @ places.outside(model.domain, data.places).any(axis=1) == 0
+    return np.asarray(~data.on_nodes & within & (data.counts == 1) & plain)
 
 
 def add_rest(matrix: Array, model: ModelCovariance, data: Data, sums: Sums) -> Any:

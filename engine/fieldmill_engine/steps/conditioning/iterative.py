@@ -18,16 +18,17 @@ from scipy.sparse.linalg import aslinearoperator
 from fieldmill_engine.errors import Refusal
 from fieldmill_engine.numerics import memory_budget
 from fieldmill_engine.numerics.arrays import Array
-from fieldmill_engine.steps.conditioning import functionals, places, stencils, vecchia
+from fieldmill_engine.steps.conditioning import functionals, stencils, vecchia
 from fieldmill_engine.steps.conditioning.data import MOST_DIRECT, SYSTEM, Data
 from fieldmill_engine.steps.conditioning.dense_kriging import JITTER, Unresolved, cholesky
 from fieldmill_engine.steps.conditioning.functionals import Sums
 from fieldmill_engine.steps.conditioning.model import ModelCovariance
 from fieldmill_engine.steps.conditioning.priors import Prior
 
-_NEIGHBOURS, _OWN_NEIGHBOURS = 60, 12
+_NEIGHBOURS, _OWN_NEIGHBOURS = 60, 8
 _STEADYING = 1e-5  # Of the variance, on the diagonal of the approximation alone.
 _MOST_PASSES, _MOST_ITERATIONS = 64, 400
+_MOST_WIDE = 2000
 _MARGIN = 1.02  # On the ends of the spectrum, which Lanczos's method finds from within.
 
 
@@ -130,15 +131,25 @@ class Iterative:
         return aslinearoperator(root) + picks.T @ factor.root() @ picks
 
 
-def require_simple(model: ModelCovariance, data: Data) -> None:
+def is_wanted(model: ModelCovariance, data: Data) -> bool:
+    """Also where a matrix would leave the boxes too narrow, as it does in three dimensions.
+
+    The first release made simple kriging by the matrix, and its values are kept.
+    """
+    if len(data) > MOST_DIRECT:
+        _require_simple(model, data)
+        return True
+    narrow = model.domain.ndim > 2 and functionals.in_boxes(model, data).sum() > _MOST_WIDE
+    return bool(narrow and data.drift.size and data.are_points and not data.bounded.any())
+
+
+def _require_simple(model: ModelCovariance, data: Data) -> None:
     """Refuse what needs the whole matrix."""
     key, most = data.keys[0], f"among more than {MOST_DIRECT:,} observations"
     if data.bounded.any() or not data.are_points:
         what = "bounds" if data.bounded.any() else "means over boxes"
         raise Refusal(f"{key}: there can be no {what} {most}. Thin them, or leave those out.")
-    between = ~data.on_nodes
-    if model.domain.regular and model.count == 1 and model.has_formula:
-        between = places.outside(model.domain, data.places).any(axis=1)
+    between = ~data.on_nodes & ~functionals.in_boxes(model, data)
     if between.sum() > MOST_DIRECT:
         raise Refusal(
             f"{key}: {between.sum():,} are off the nodes. More than {MOST_DIRECT:,} can be only "

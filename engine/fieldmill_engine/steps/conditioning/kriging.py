@@ -15,7 +15,7 @@ from scipy import sparse
 from fieldmill_engine.numerics import memory_budget
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.steps.conditioning import dense_kriging
-from fieldmill_engine.steps.conditioning.data import MOST_DIRECT, SYSTEM, Data
+from fieldmill_engine.steps.conditioning.data import SYSTEM, Data
 from fieldmill_engine.steps.conditioning.drift import Drift
 from fieldmill_engine.steps.conditioning.functionals import Sums
 from fieldmill_engine.steps.conditioning.iterative import Iterative
@@ -40,12 +40,13 @@ class Kriging:
         drifts: Sequence[Drift],
         aim: float,
         dtype: np.dtype[Any],
+        iterative: bool,
     ) -> None:
         self._data, self._drifts, self._shape, self._dtype = data, drifts, prior.shape, dtype
-        self.sums = Sums.of(model, data, aim)
+        self.sums = Sums.of(model, data, aim, iterative)
         matrix, size = self.sums.matrix, math.sqrt(model.variances[0])
-        memory_budget.reserve(SYSTEM, 100 * matrix.nnz, 48 * matrix.nnz)
-        nodes, columns = np.unique(matrix.indices, return_inverse=True)
+        memory_budget.reserve(SYSTEM, 56 * matrix.nnz, 32 * matrix.nnz)
+        nodes, columns = _used(matrix)
         self._sums = sparse.csr_array(
             (matrix.data, columns, matrix.indptr), (len(data), len(nodes))
         )
@@ -54,7 +55,7 @@ class Kriging:
         self._nodes = [within[fields == j] for j in range(model.count)]
 
         self.solver: Solver
-        if len(data) > MOST_DIRECT:
+        if iterative:
             self._spread = prior.spread(nodes, dtype)
             self.solver = Iterative(model, prior, data, self.sums, self._explained, aim)
             self.estimator = dense_kriging.estimator(self.solver.solve, data.drift)
@@ -75,30 +76,32 @@ class Kriging:
     def condition(self, fields: Sequence[Array], values: Array, normals: Array) -> None:
         """Turn one unconditional realization into one that is given these values, in place."""
         solver, root = self.solver, self.solver.root
-        misfit = values - self._observed(fields)
+        misfit = values - (seen := self._observed(fields))
         if root is not None:
             misfit -= root @ normals
-        misfit = self._less_means(misfit, fields)
-        weights = before = np.zeros(len(misfit))
+        coefficients, weights = self.estimator @ misfit, np.zeros(len(misfit))
+        misfit -= self._data.drift @ coefficients
         for number, (carried, gain) in enumerate(solver.passes):
-            if len(solver.passes) > 1:
-                before, earlier = self._observed(fields), before
-                if number:
-                    misfit -= before - earlier + (0 if root is None else root @ (root.T @ weights))
+            if number:
+                seen, earlier = self._observed(fields), seen
+                misfit -= seen - earlier + (0 if root is None else root @ (root.T @ weights))
             weights = carried * weights + gain * solver.approximate(misfit)
             self._spread(self._sources @ weights, fields)
+        self.add_means(coefficients, fields)
 
     def mean(self, values: Array) -> Array:
         """The conditional mean of the fields, solved for in full."""
         out = np.zeros(self._shape, self._dtype)
-        weights = self.solver.solve(self._less_means(values, [*out]))
+        coefficients = self.estimator @ values
+        weights = self.solver.solve(values - self._data.drift @ coefficients)
         self._spread(self._sources @ weights, [*out])
+        self.add_means(coefficients, [*out])
         return out
 
     def add_means(self, coefficients: Array, fields: Sequence[Array]) -> None:
-        parts = np.split(coefficients, np.cumsum([len(each) for each in self._drifts])[:-1])
-        for drift, part, field in zip(self._drifts, parts, fields, strict=True):
-            drift.add(part, field)
+        for drift, field in zip(self._drifts, fields, strict=True):
+            drift.add(coefficients[: len(drift)], field)
+            coefficients = coefficients[len(drift) :]
 
     def transposed(self, fields: Array, smoothed: Array) -> Array:
         """Gᵀ times fields, where `condition` adds G times the misfit. C has `smoothed` them."""
@@ -115,12 +118,6 @@ class Kriging:
             total + (np.concatenate(terms) - total @ self._data.drift) @ self.estimator
         )
 
-    def _less_means(self, misfit: Array, fields: Sequence[Array]) -> Array:
-        if not len(self.estimator):
-            return misfit
-        self.add_means(coefficients := self.estimator @ misfit, fields)
-        return np.asarray(misfit - self._data.drift @ coefficients)
-
     def _observed(self, fields: Sequence[Array]) -> Array:
         parts = zip(fields, self._nodes, strict=True)
         return np.asarray(
@@ -132,3 +129,12 @@ class Kriging:
         fields = [*np.zeros(self._shape, self._dtype)]
         self._spread(self._sources @ weights, fields)
         return self._observed(fields)
+
+
+def _used(matrix: Any) -> tuple[Array, Array]:
+    """The columns that have an entry, and the place of each entry's among them."""
+    if matrix.nnz < matrix.shape[1]:
+        return np.unique(matrix.indices, return_inverse=True)
+    used = np.zeros(matrix.shape[1], bool)
+    used[matrix.indices] = True
+    return np.flatnonzero(used), (used.cumsum(dtype=matrix.indptr.dtype) - 1)[matrix.indices]

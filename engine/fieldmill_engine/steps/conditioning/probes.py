@@ -6,16 +6,16 @@ import numpy as np
 
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.steps.conditioning import places
-from fieldmill_engine.steps.conditioning.data import MOST_DIRECT, Data
+from fieldmill_engine.steps.conditioning.data import Data
 from fieldmill_engine.steps.conditioning.model import ModelCovariance
 
-_PATCHES, _PATCH = 3, 600
+_PATCHES, _PATCH = 3, 400
 _FEW = 96  # On other domains each costs two realizations.
 
 
-def of(model: ModelCovariance, data: Data) -> Iterator[tuple[Array, Data]]:
-    """Some observations, and the nodes to compare at. Only too many are cut into patches."""
-    if len(data) <= MOST_DIRECT:
+def of(model: ModelCovariance, data: Data, in_patches: bool) -> Iterator[tuple[Array, Data]]:
+    """Some observations, and the nodes to compare at."""
+    if not in_patches:
         yield np.arange(len(data)), _nodes(model, data, 1024)
         return
     where = model.scaled(data.places)

@@ -39,8 +39,7 @@ class Solution:
         self._model = model = ModelCovariance(problem.system)
         options, size = problem.options, model.count * model.domain.size
         _require_known(model, data)
-        if many := len(data) > MOST_DIRECT:
-            iterative.require_simple(model, data)
+        self.iterative = many = iterative.is_wanted(model, data)
         terms = len(data.shares) * size * (1 if sums_by_axis(model, data) else 4)
         with memory_budget.opened() as self.reserved:
             memory_budget.reserve(SYSTEM, kept=2 * sum(each.nbytes for each in drifts))
@@ -51,7 +50,9 @@ class Solution:
                 del dense
             self._values = np.zeros(len(data)) if summed or many else data.values
             left = replace(data, values=self._values)
-            self.kriging = Kriging(model, self.prior(), left, drifts, options.aim, options.dtype)
+            self.kriging = Kriging(
+                model, self.prior(), left, drifts, options.aim, options.dtype, many
+            )
             if summed or many:
                 memory_budget.reserve(SYSTEM, 16 * size, options.dtype.itemsize * size)
             if self._mean is not None:
@@ -99,7 +100,10 @@ class Solution:
         """The largest gap to dense kriging on the model, in mean over σ and covariance over σ²."""
         with _one_thread():
             prior = self.prior()
-            gaps = [self._gap(prior, *each) for each in probes.of(self._model, self.data)]
+            gaps = [
+                self._gap(prior, *each)
+                for each in probes.of(self._model, self.data, self.iterative)
+            ]
         return max(gaps) + self.kriging.solver.error
 
     def _gap(self, prior: Any, rows: Array, nodes: Data) -> float:

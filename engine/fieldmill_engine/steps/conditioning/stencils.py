@@ -41,17 +41,18 @@ def between(target: Target, first: Array, second: Array) -> Array:
 
 
 def most_nodes(points: int) -> int:
+    """In each box, if the covariance of every two of their sums is to be computed."""
     return int(np.clip(math.sqrt(2 * _MOST_WORK) / max(points, 1), _CHEAP_NODES, _MOST_NODES))
 
 
-def around(target: Target, places: Array, aim: float) -> Stencils:
-    """Boxes whose error is within `aim`, as a share of the variance, or as near as work allows."""
+def around(target: Target, places: Array, aim: float, most: int) -> Stencils:
+    """Boxes whose error is within `aim`, as a share of the variance, or have the `most` nodes."""
     first = tuple(min(n, 2) for n in target.grid.shape)
     aim *= target.variance
-    inner = _grown(target, _Fit(target, first, _sample(places), edges=False), places, aim)
+    inner = _grown(target, _Fit(target, first, _sample(places), edges=False), places, aim, most)
     made = _Fit(target, inner.shape, places, edges=True)
     if made.worst > 2 * aim:  # A point at an edge has nodes on one side only, and needs more.
-        wider = _grown(target, inner, places, inner.worst * 2 * aim / made.worst)
+        wider = _grown(target, inner, places, inner.worst * 2 * aim / made.worst, most)
         if wider is not inner:
             made = _Fit(target, wider.shape, places, edges=True)
     return made.stencils
@@ -61,14 +62,14 @@ def _sample(places: Array) -> Array:
     return places[:: -(-len(places) // _SAMPLE)]
 
 
-def _grown(target: Target, best: "_Fit", places: Array, aim: float) -> "_Fit":
+def _grown(target: Target, best: "_Fit", places: Array, aim: float, limit: int) -> "_Fit":
     """Widen an axis at a time, until the error is within `aim` or no longer falls.
 
     Small boxes grow regardless, because kriging with a smooth model magnifies their error.
     """
     grid = target.grid
     while best.worst > 1e-10 * target.variance:
-        most = most_nodes(len(places)) if best.worst > aim else _CHEAP_NODES
+        most = limit if best.worst > aim else _CHEAP_NODES
         wider = [
             (*best.shape[:axis], min(width + 2 * (1 + width // 8), n), *best.shape[axis + 1 :])
             for axis, (width, n) in enumerate(zip(best.shape, grid.shape, strict=True))
@@ -176,12 +177,14 @@ def own_covariance(
     period = np.where(grid.periodic, grid.shape, 2**40)
 
     def covariance(first: Array, second: Array) -> Array:
-        apart = stencils.corners[first] - stencils.corners[second]
-        apart = (apart + period // 2) % period - period // 2
-        out, kept = np.zeros(first.shape), (np.abs(apart) <= shape).all(axis=-1)
-        a, b = first[kept], second[kept]
+        keys = np.maximum(first, second).astype(np.int64) * len(places) + np.minimum(first, second)
+        keys, back = np.unique(keys, return_inverse=True)
+        a, b = np.divmod(keys, len(places))
+        apart = (stencils.corners[a] - stencils.corners[b] + period // 2) % period - period // 2
+        out, kept = np.zeros(len(keys)), (np.abs(apart) <= shape).all(axis=1)
+        a, b = a[kept], b[kept]
         out[kept] = target.covariance_at([*(places[a] - places[b]).T])
         out[kept] -= listed_pairs(near, apart[kept] + 2 * shape, stencils, a, b)
-        return out
+        return out[back].reshape(first.shape)
 
     return covariance

@@ -34,9 +34,11 @@ class Stencils:
 
     def nodes(self, grid: Grid) -> Array:
         """The flat index into the grid of each weight."""
-        parts = zip(self.corners.T, nodes_of(self.shape).T, strict=True)
-        index = tuple(corner[:, None] + offset for corner, offset in parts)
-        return np.asarray(np.ravel_multi_index(index, grid.shape, "wrap"))
+        flat = np.zeros((len(self), 1), np.int32 if grid.size < 2**31 else np.int64)
+        for corner, width, n in zip(self.corners.T, self.shape, grid.shape, strict=True):
+            along = ((corner[:, None] + np.arange(width)) % n).astype(flat.dtype)
+            flat = (flat[:, :, None] * n + along[:, None]).reshape(len(self), -1)
+        return flat
 
 
 class LagTable:
@@ -89,12 +91,13 @@ def listed_pairs(table: Array, at: Array, boxes: Stencils, first: Array, second:
     flat, offsets = (
         np.ravel_multi_index(tuple(x.T), table.shape) for x in (at, nodes_of(boxes.shape))
     )
-    lags, kinds = np.unique(flat, return_inverse=True)
-    out = np.empty(len(flat))
-    for number, lag in enumerate(lags):
-        (pairs,) = np.nonzero(kinds == number)
-        matrix = table.reshape(-1)[lag + offsets[:, None] - offsets]
-        out[pairs] = (boxes.weights[first[pairs]] @ matrix * boxes.weights[second[pairs]]).sum(1)
+    order, out = np.argsort(flat, kind="stable"), np.empty(len(flat))
+    apart = offsets[:, None] - offsets
+    for alike in np.split(order, np.flatnonzero(np.diff(flat[order])) + 1):
+        matrix = table.reshape(-1)[flat[alike[0]] + apart]
+        for pairs in np.array_split(alike, -(-len(alike) // 256)):
+            left, right = boxes.weights[first[pairs]], boxes.weights[second[pairs]]
+            out[pairs] = np.einsum("ij,ij->i", left @ matrix, right)
     return out
 
 

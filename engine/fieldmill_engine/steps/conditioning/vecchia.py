@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.numerics.jit import kernel
 
+_SMALL = 16
 _ENTRIES = 2**17  # Of the matrices that are worked on together.
 
 
@@ -39,13 +40,16 @@ class Factor:
         earlier = _earlier(where, order, count)
         slopes, sizes = np.empty(earlier.shape), np.empty(len(where))
         (a, b), step = np.tril_indices(count + 1), max(_ENTRIES // count**2, 1)
+        # Small matrices share most of their pairs, so those are asked for all at once.
+        members = np.c_[earlier, np.arange(len(where))]
+        shared = None if count > _SMALL else covariance(members[:, a], members[:, b])
         for start in range(0, len(where), step):
             rows = np.arange(start, min(start + step, len(where)))
-            members = np.c_[earlier[rows], rows]
-            absent = members == rows[:, None]  # The first few have too few before them.
+            own = members[rows]
+            absent = own == rows[:, None]  # The first few have too few before them.
             absent[:, -1] = False
             matrices = np.zeros((len(rows), count + 1, count + 1))
-            entries = covariance(members[:, a], members[:, b])
+            entries = covariance(own[:, a], own[:, b]) if shared is None else shared[rows]
             if absent.any():
                 entries[(absent[:, a] | absent[:, b]) & (a != b)] = 0
             matrices[:, a, b] = entries
