@@ -94,6 +94,12 @@ class Coherent:
         moved = [lag + step for lag, step in zip(lags, self._steps, strict=True)]
         return self.coherence.value * math.sqrt(self._ratio) * self.first.covariance(moved)
 
+    def covariance_at(self, lags: Sequence[Array]) -> Array:
+        if not self._ratio:
+            raise ModelError("this coherence has no covariance between grid points")
+        moved = [lag + step for lag, step in zip(lags, self._steps, strict=True)]
+        return self.coherence.value * math.sqrt(self._ratio) * self.first.covariance_at(moved)
+
     @property
     def _steps(self) -> Array:
         return np.round(np.divide(self.coherence.shift, self.grid.spacing), 9)

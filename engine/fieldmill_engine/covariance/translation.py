@@ -109,7 +109,6 @@ class _Underlying(Model):
         return self._from(self.entry.covariance(lags))
 
     def covariance_at(self, lags: Sequence[Array]) -> Array:
-        assert isinstance(self.entry, Target)
         covariance = self.entry.covariance_at(lags)
         if self.domain.regular:
             return self._from(covariance)

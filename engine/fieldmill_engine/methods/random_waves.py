@@ -6,12 +6,14 @@ the waves itself, with no lattice in between.
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
 from fieldmill_engine.covariance.target import Multivariate
 from fieldmill_engine.domains.points import Points
 from fieldmill_engine.errors import ModelError
+from fieldmill_engine.features import Feature
 from fieldmill_engine.methods.base import Certified, Method, Outline, Problem, Recipe, Sampler
 from fieldmill_engine.numerics import nufft
 from fieldmill_engine.numerics.arrays import Array
@@ -25,6 +27,10 @@ _TABLE_BYTES = 48 * MIB  # The tables that waves are drawn from, as they are mad
 class RandomWaves(Method):
     name = "waves"
     special = on_points = True
+    lacks: ClassVar = {
+        **Method.lacks,
+        Feature.LINEAR: 'cannot be met by randomly drawn waves. Set method.weights = "auto"',
+    }
 
     def applies(self, problem: Problem) -> bool:
         options, system = problem.options, problem.system

@@ -11,11 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from fieldmill_engine.covariance.models.records import Record
-from fieldmill_engine.methods import certificate
+from fieldmill_engine.methods import certificate, maps
 from fieldmill_engine.methods.base import (
     Certified,
     Covariances,
     Linear,
+    LinearMap,
     Outline,
     Problem,
     Recipe,
@@ -70,6 +71,9 @@ class Stations(Linear):
         wrapping = certificate.errors(problem.system, self.covariances(problem, recipe), None, lags)
         added = certificate.rounding_error(problem.target, residual * problem.target.variance)
         return Certified(recipe, wrapping.covariance + residual, wrapping.increments + added)
+
+    def linear_map(self, problem: Problem, recipe: Recipe) -> LinearMap:
+        return maps.StationsMap(*_record(problem), recipe.lattice[0])
 
     def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:
         size, places = recipe.lattice[0], math.prod(recipe.lattice[1:])

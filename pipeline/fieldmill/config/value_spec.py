@@ -16,14 +16,12 @@ from pydantic import (
 )
 
 from fieldmill import files
-from fieldmill.config import content, other_words, parameters, reading_keys
+from fieldmill.config import content, maps, other_words, parameters, reading_keys
 from fieldmill.config.content import Content
-from fieldmill.config.frame import Frame
 from fieldmill.config.observation_spec import ObservationSpec
 from fieldmill.config.reading_keys import column_of, hints_of
 from fieldmill.config.schema import Number, Problem, Table, config_folder, grid_axes, refuse_unknown
-from fieldmill.files import dates, names
-from fieldmill.files.source import label_of
+from fieldmill.files import names
 from fieldmill.wording import nearest
 from fieldmill_engine.covariance import laws
 from fieldmill_engine.covariance.models import MODELS
@@ -173,40 +171,8 @@ class TrendSpec(Table):
         refuse_unknown(data, [*grid_axes(info), "file", *reading])
         keys = {key: value for key, value in data.items() if key not in reading}
         if "file" in data:
-            keys["file"] = content.recorded(data["file"], info.context) or _gridded(data, info)
+            keys["file"] = maps.read(data, info)
         return handler(keys)
-
-
-def _gridded(data: Mapping[str, Any], info: ValidationInfo) -> Content:
-    if not isinstance(data.get("variable", ""), str):
-        raise Problem("variable", "must be text, in quotes")
-    source, axes, frame = data["file"], grid_axes(info), Frame.of(info)
-    array = files.read_grid(
-        source, config_folder(info), data.get("variable"), hints_of(data), frame.axes
-    )
-    array = array.squeeze([dim for dim, n in array.sizes.items() if n == 1 and dim not in axes])
-    if "time" in axes and "time" in array.dims and "time" in array.coords:
-        # A file's times count from its own start, and in its own unit.
-        times, own = array["time"].values, dates.time_axis(str(array["time"].attrs.get("units")))
-        grid = dates.time_axis(frame.units.get("time", ""))
-        if own and grid and own != grid and times.dtype.kind in "iuf":
-            times = (own[0] - grid[0]) / grid[1] + times * (own[1] / grid[1])
-            array = array.assign_coords(time=times)
-        elif times.dtype.kind in "mM":
-            array = array.assign_coords(time=frame.times(times, label_of(source)))
-    reading = files.Reading.of_grid(label_of(source), array)
-    frame.require_units(reading)
-    arrays = {"values": array.values}
-    for dim in map(str, array.dims):
-        if dim not in axes:
-            fix = f"Rename it to one of {', '.join(axes)}"
-            raise Problem("file", f"has a dimension {dim!r} that the grid lacks. {fix}")
-        arrays[dim] = array[dim].values if dim in array.coords else np.empty(0)
-        if arrays[dim].dtype.kind not in "iuf" or not (np.diff(arrays[dim]) > 0).all():
-            raise Problem("file", f"the coordinate {dim} must be numbers that differ. Replace it")
-    if bad := np.count_nonzero(~(np.abs(array.values) < 1e50)):
-        raise Problem("file", f"{bad:,} of {array.size:,} cells have no usable value. Fill them")
-    return Content.of(arrays, reading)
 
 
 class ValueSpec(Table):

@@ -4,10 +4,11 @@ import html
 import operator
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fieldmill.building import simulations
 from fieldmill.config import crs, loading, readings
 from fieldmill.config.grid_spec import GridSpec
 from fieldmill.config.spec import Spec
@@ -17,6 +18,9 @@ from fieldmill.planning.schedules.base import Schedule
 from fieldmill.wording import by_axis, format_bytes
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.numerics.threads import using
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
 
 
 @dataclass(frozen=True)
@@ -94,6 +98,13 @@ class Plan:
         for realizer in self._schedule.job.realizers.values():
             made |= realizer.realize(range(first, first + count))
         return {name: made[name] for name in self.fields}
+
+    def operator(self, name: str) -> "LinearOperator":
+        """A, from standard normal numbers to this field's Gaussian values less their mean, flat.
+
+        AAᵀ is the certified covariance, given any observations. Tied fields take the same numbers.
+        """
+        return simulations.operator(self.spec, self._schedule.job.recipes, name)
 
     def to_dict(self) -> dict[str, Any]:
         """What `fieldmill plan --json` prints."""

@@ -125,7 +125,7 @@ def _may_recur(subject: Subject | None, name: str) -> bool:
     if subject is None:
         return False
     chain = subject.job.chain(name)
-    observed = len(chain.conditioning.columns["value"]) if chain.conditioning else 0
+    observed = len(chain.conditioning.columns.get("value", ())) if chain.conditioning else 0
     return not chain.keeps(Feature.CONTINUOUS) or 2 * observed >= subject.job.layout.points
 
 

@@ -21,7 +21,7 @@ from fieldmill.verification.hypothesis_tests import (
 )
 from fieldmill.verification.mean_and_variance import MeanAndVariance
 from fieldmill.verification.subject import Subject
-from fieldmill.verification.underlying import Underlying
+from fieldmill.verification.underlying import Underlying, stationary
 
 NO_FIELDS = "the store holds no realizations"
 
@@ -45,7 +45,7 @@ def of_realizations(subject: Subject, arrays: Mapping[str, Any]) -> list[Check]:
         if (each.chain.law or each.chain.obstacle) and not each.blind
     }
     for numbers, blocks in sample.batches(job, arrays, geometry):
-        tests.update(numbers, {name: under[name].restore(blocks[name]) for name in laws})
+        tests.update(numbers, stationary(under, blocks, numbers))
         for name, test in shares.items():
             test.update(blocks[name])
 

@@ -32,7 +32,7 @@ class Subject:
     unknown: str = ""
     """If set, why the models are not known. The plan then has white noise in their place."""
     conditioned: tuple[str, ...] = ()
-    """The fields with observations."""
+    """The fields with observations, and those that are tied to them."""
     obstacle: str | None = None
     """Why no realization can be made again where the checks run, if none can."""
 
@@ -99,8 +99,7 @@ def of(state: State, given: Spec | None, room: int | None = None) -> Subject:
         raise Skipped(f"the store's inputs are damaged. {GIVE_CONFIG}")
     records = state.attrs["certificates"]
     certificates = {name: certificate.from_json(each) for name, each in records.items()}
-    recorded = state.attrs["config"]["fields"]
-    conditioned = tuple(name for name in recorded if "observations" in recorded[name])
+    conditioned = tuple(name for name, each in records.items() if "kriging_error" in each)
     footprint = Footprint()
     for names, recipe in recipes_of(spec, records).items():
         chains = [simulations.chain(spec, name, certificates[name].variance) for name in names]
