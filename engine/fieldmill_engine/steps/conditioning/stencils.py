@@ -8,6 +8,7 @@ how they are chosen is part of the stored format, like the noise.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg
@@ -16,8 +17,9 @@ from fieldmill_engine.covariance.target import Target
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.numerics import memory_budget
 from fieldmill_engine.numerics.arrays import Array, Shape, outer
-from fieldmill_engine.steps.conditioning.dense_kriging import SYSTEM, between
-from fieldmill_engine.steps.conditioning.sums import LagTable, Stencils, nodes_of
+from fieldmill_engine.steps.conditioning.data import SYSTEM
+from fieldmill_engine.steps.conditioning.model import PIECE
+from fieldmill_engine.steps.conditioning.sums import LagTable, Stencils, listed_pairs, nodes_of
 
 _CHEAP_NODES, _MOST_NODES = 64, 1024
 _MOST_WORK = 2**34  # Products in the covariance matrix of all the sums: a few seconds.
@@ -29,18 +31,28 @@ _STALLED = 0.97
 _NEAR = 3  # Box widths within which the own parts of two points are correlated.
 
 
+def between(target: Target, first: Array, second: Array) -> Array:
+    """The model's covariance of each place in `first` with each in `second`."""
+    out, step = np.empty((len(first), len(second))), max(PIECE // len(second), 1)
+    for start in range(0, len(first), step):
+        pairs = zip(first[start : start + step].T, second.T, strict=True)
+        out[start : start + step] = target.covariance_at([a[:, None] - b for a, b in pairs])
+    return out
+
+
 def most_nodes(points: int) -> int:
+    """In each box, if the covariance of every two of their sums is to be computed."""
     return int(np.clip(math.sqrt(2 * _MOST_WORK) / max(points, 1), _CHEAP_NODES, _MOST_NODES))
 
 
-def around(target: Target, places: Array, aim: float) -> Stencils:
-    """Boxes whose error is within `aim`, as a share of the variance, or as near as work allows."""
+def around(target: Target, places: Array, aim: float, most: int) -> Stencils:
+    """Boxes whose error is within `aim`, as a share of the variance, or have the `most` nodes."""
     first = tuple(min(n, 2) for n in target.grid.shape)
     aim *= target.variance
-    inner = _grown(target, _Fit(target, first, _sample(places), edges=False), places, aim)
+    inner = _grown(target, _Fit(target, first, _sample(places), edges=False), places, aim, most)
     made = _Fit(target, inner.shape, places, edges=True)
     if made.worst > 2 * aim:  # A point at an edge has nodes on one side only, and needs more.
-        wider = _grown(target, inner, places, inner.worst * 2 * aim / made.worst)
+        wider = _grown(target, inner, places, inner.worst * 2 * aim / made.worst, most)
         if wider is not inner:
             made = _Fit(target, wider.shape, places, edges=True)
     return made.stencils
@@ -50,14 +62,14 @@ def _sample(places: Array) -> Array:
     return places[:: -(-len(places) // _SAMPLE)]
 
 
-def _grown(target: Target, best: "_Fit", places: Array, aim: float) -> "_Fit":
+def _grown(target: Target, best: "_Fit", places: Array, aim: float, limit: int) -> "_Fit":
     """Widen an axis at a time, until the error is within `aim` or no longer falls.
 
     Small boxes grow regardless, because kriging with a smooth model magnifies their error.
     """
     grid = target.grid
     while best.worst > 1e-10 * target.variance:
-        most = most_nodes(len(places)) if best.worst > aim else _CHEAP_NODES
+        most = limit if best.worst > aim else _CHEAP_NODES
         wider = [
             (*best.shape[:axis], min(width + 2 * (1 + width // 8), n), *best.shape[axis + 1 :])
             for axis, (width, n) in enumerate(zip(best.shape, grid.shape, strict=True))
@@ -154,3 +166,25 @@ def own_parts(target: Target, places: Array, stencils: Stencils) -> tuple[Array,
         found.append((np.full(len(columns), row), columns, rest[0]))
     rows, columns, values = map(np.concatenate, zip(*found, strict=True))
     return rows, columns, values
+
+
+def own_covariance(
+    target: Target, places: Array, stencils: Stencils
+) -> Callable[[Array, Array], Array]:
+    """The same for any pairs of points, by two arrays of indices. It is 0 if boxes do not touch."""
+    grid, shape = target.grid, np.array(stencils.shape)
+    near = target.covariance([np.arange(-2 * width, 2 * width + 1) for width in shape])
+    period = np.where(grid.periodic, grid.shape, 2**40)
+
+    def covariance(first: Array, second: Array) -> Array:
+        keys = np.maximum(first, second).astype(np.int64) * len(places) + np.minimum(first, second)
+        keys, back = np.unique(keys, return_inverse=True)
+        a, b = np.divmod(keys, len(places))
+        apart = (stencils.corners[a] - stencils.corners[b] + period // 2) % period - period // 2
+        out, kept = np.zeros(len(keys)), (np.abs(apart) <= shape).all(axis=1)
+        a, b = a[kept], b[kept]
+        out[kept] = target.covariance_at([*(places[a] - places[b]).T])
+        out[kept] -= listed_pairs(near, apart[kept] + 2 * shape, stencils, a, b)
+        return out[back].reshape(first.shape)
+
+    return covariance
