@@ -35,6 +35,10 @@ def transform(name: str, **keys: Any) -> Feature:
     return Feature("values", f(transform={"name": name, **keys}), "transform")
 
 
+def observed(**keys: Any) -> Feature:
+    return Feature("conditioning", f(observations={"file": WELLS} | keys), "data")
+
+
 SHAPE, PLACES = {"x": 12, "y": 10}, {"x": [2.0, 5.0], "y": [3.0, 4.0]}
 DEFAULTS = {"domain": {"grid": {"shape": SHAPE}}, "model": f(model="exponential", length=2)}
 WELLS = PLACES | {"time": [1, 2], "value": [0.8, 1.3]}
@@ -65,7 +69,10 @@ FEATURES = {
     "`facies`": transform("facies", proportions=[0.5, 0.5], values=[0.8, 1.3]),
     "`zinn_harvey`": transform("zinn_harvey"),
     "Trend": Feature("values", f(trend={"x": 0.001})),
-    "Observations": Feature("conditioning", f(observations={"file": WELLS})),
+    "Observations": observed(),
+    "Ordinary kriging": observed(kriging="ordinary"),
+    "Bounds": observed(file=PLACES | {"time": [1, 2], "low": [0.8, 1.3]}, lower="low"),
+    "Block means": observed(support={"x": 2.0}),
     "Antithetic pairs": Feature("values", {"ensemble": {"antithetic": True}}),
     SLABS: Feature("large-fields", IN_PIECES),
 }

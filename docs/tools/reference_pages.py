@@ -17,7 +17,6 @@ from fieldmill.config import key_tables
 from fieldmill.config.key_tables import Key
 from fieldmill.config.value_spec import TransformSpec
 from fieldmill.planning.certificate import Certificate
-from fieldmill_engine.covariance.models import MODELS
 from fieldmill_engine.steps.transforms import TRANSFORMS
 
 _GUIDES = {
@@ -141,15 +140,14 @@ def keys() -> Iterator[str]:
     yield "## Models"
     yield "ρ is the correlation, h the lag in units of `length`, and S the two-sided spectrum."
     # What most models have is said once.
-    listed = [key for model in MODELS.values() for key in key_tables.parameters_of(model)]
-    shared = [*{key.name: key for key in listed if listed.count(key) > len(MODELS) / 3}.values()]
+    models = key_tables.models()
+    listed = [key for _, own in models.values() for key in own]
+    shared = [*{key.name: key for key in listed if listed.count(key) > len(models) / 3}.values()]
     yield from ("Many of them take these keys:", _rows(shared))
-    for name, model in sorted(MODELS.items()):
-        own = key_tables.parameters_of(model)
-        yield from (f"### `{name}`", model.formula.replace("*", r"\*"))
-        yield from [_rows([key for key in own if key not in shared])] * any(
-            key not in shared for key in own
-        )
+    for name, (formula, own) in models.items():
+        yield from (f"### `{name}`", formula.replace("*", r"\*"))
+        if rare := [key for key in own if key not in shared]:
+            yield _rows(rare)
         if also := [f"`{key.name}`" for key in own if key in shared]:
             yield f"It takes {', '.join(also)}."
     yield "## Transforms"
@@ -192,7 +190,7 @@ def _type(schema: dict[str, Any]) -> str:
             return f"{_type(choices[0])}, by axis"
         return " or ".join(dict.fromkeys(map(_type, choices)))
     if names := schema.get("enum", [schema["const"]] if "const" in schema else None):
-        return ", ".join(f"`{name}`" for name in names) if len(names) < 8 else "a name"
+        return ", ".join(f"`{name}`" for name in names) if len(names) < 12 else "a name"
     match schema.get("type"):
         case "number" | "integer" as kind:
             signs = {"exclusiveMinimum": ">", "minimum": "≥", "maximum": "≤"}

@@ -14,7 +14,7 @@ from pydantic import BaseModel, TypeAdapter
 from pydantic.fields import FieldInfo
 
 from fieldmill.config import parameters
-from fieldmill.config.field_spec import COUPLED, SUM, Component
+from fieldmill.config.field_spec import Component
 from fieldmill.config.schema import AXIS_NAMES
 from fieldmill.config.spec import Spec
 from fieldmill.config.statistics_spec import ESTIMATORS
@@ -27,6 +27,7 @@ from fieldmill_engine.steps.transforms import TRANSFORMS
 
 Schema = dict[str, Any]
 
+_NOTES = tomllib.loads(files("fieldmill.config").joinpath("keys.toml").read_text("utf-8"))
 _TEXT, _NUMBER = {"type": "string"}, {"type": "number"}
 _COUNT = {"type": "integer", "minimum": 1}
 _BY_AXIS = {"type": "object", "propertyNames": {"enum": AXIS_NAMES}}
@@ -43,7 +44,8 @@ _TYPES: dict[str, list[Schema]] = {
     "any table": [{"type": "object"}],
     "sizes": [_BY_AXIS | {"additionalProperties": _COUNT}],
     "texts by axis": [_BY_AXIS | {"additionalProperties": _TEXT}],
-    "model": [{"enum": [*MODELS, SUM, COUPLED]}, _TEXT | {"pattern": ":"}],
+    "kriging": [{"enum": ["simple", "ordinary", "universal"]}],
+    "model": [{"enum": [*MODELS, *_NOTES["model"]]}, _TEXT | {"pattern": ":"}],
     "weights": [{"enum": ["auto", *sorted(registry.by_weights())]}],
     "estimators": [{"type": "array", "items": {"enum": list(ESTIMATORS)}}],
     "transforms": [*_TRANSFORM, {"type": "array", "items": {"anyOf": _TRANSFORM}}],
@@ -65,7 +67,7 @@ class Key:
 @cache
 def keys_of(table: type[BaseModel]) -> list[Key]:
     """In the order of keys.toml. A key that it lacks comes last, with no meaning."""
-    notes = next((_notes()[c.__name__] for c in table.__mro__ if c.__name__ in _notes()), {})
+    notes = next((_NOTES[c.__name__] for c in table.__mro__ if c.__name__ in _NOTES), {})
     names = dict.fromkeys([*notes, *table.model_fields])
     return [_key(name, table.model_fields.get(name), notes.get(name, "")) for name in names]
 
@@ -82,6 +84,15 @@ def parameters_of(owner: type[Parametrized]) -> list[Key]:
     return found
 
 
+def models() -> dict[str, tuple[str, list[Key]]]:
+    """The formula and the keys of each."""
+    found = {name: (model.formula, parameters_of(model)) for name, model in MODELS.items()}
+    for name, notes in _NOTES["model"].items():
+        own = [_key(key, None, note) for key, note in notes.items() if key != "formula"]
+        found[name] = notes["formula"], own
+    return dict(sorted(found.items()))
+
+
 def tables(table: type[BaseModel] = Spec) -> Iterator[type[BaseModel]]:
     yield table
     for key in keys_of(table):
@@ -92,28 +103,22 @@ def json_schema() -> Schema:
     definitions = {each.__name__: _table(each) for each in tables()}
     kinds = [each for each in tables() if issubclass(each, Component)]
     common = sorted({key.name for each in kinds for key in keys_of(each)})
+    own = {name: keys for name, (_, keys) in models().items()}
     definitions["common"] = {"enum": common}
-    definitions["models"] = {"allOf": [_own_keys("model", *each) for each in MODELS.items()]}
+    definitions["models"] = {"allOf": [_own_keys("model", n, each) for n, each in own.items()]}
     for each in kinds:
         known = definitions[each.__name__]
-        offered: Schema = {
-            key.name: {} for model in MODELS.values() for key in parameters_of(model)
-        }
+        offered: Schema = {key.name: {} for keys in own.values() for key in keys}
         known["properties"] |= {k: v for k, v in offered.items() if k not in known["properties"]}
         known |= {"additionalProperties": False, "allOf": [{"$ref": "#/definitions/models"}]}
     definitions[TransformSpec.__name__] = {
         "type": "object",
         "properties": {"name": {"enum": list(TRANSFORMS)}},
         "required": ["name"],
-        "allOf": [_own_keys("name", *each) for each in TRANSFORMS.items()],
+        "allOf": [_own_keys("name", n, parameters_of(each)) for n, each in TRANSFORMS.items()],
     }
     head = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "fieldmill config"}
     return head | definitions.pop(Spec.__name__) | {"definitions": definitions}
-
-
-@cache
-def _notes() -> dict[str, dict[str, Any]]:
-    return tomllib.loads(files("fieldmill.config").joinpath("keys.toml").read_text("utf-8"))
 
 
 def _key(name: str, field: FieldInfo | None, given: Any) -> Key:
@@ -125,7 +130,7 @@ def _key(name: str, field: FieldInfo | None, given: Any) -> Key:
         schema = {"anyOf": choices} if len(choices) > 1 else choices[0]
     elif field and not inner:
         schema = _plain(field)
-    required = bool(field and field.is_required() and note.get("required", True))
+    required = note.get("required", bool(field and field.is_required()))
     default = ""
     if field and not (field.is_required() or field.default_factory):
         default = "" if field.default in (None, {}, []) else f"`{toml_value(field.default)}`"
@@ -184,11 +189,11 @@ def _table(table: type[BaseModel]) -> Schema:
     return {"type": "object", **_described(keys_of(table)), "additionalProperties": is_open}
 
 
-def _own_keys(key: str, name: str, owner: type[Parametrized]) -> Schema:
+def _own_keys(key: str, name: str, keys: list[Key]) -> Schema:
     """What holds in a table where `key` has this `name`."""
-    names = {"enum": [key, *owner.parameters()]}
+    names = {"enum": [key, *(each.name for each in keys)]}
     allowed = {"anyOf": [names, {"$ref": "#/definitions/common"}]} if key == "model" else names
     return {
         "if": {"properties": {key: {"const": name}}, "required": [key]},
-        "then": _described(parameters_of(owner)) | {"propertyNames": allowed},
+        "then": _described(keys) | {"propertyNames": allowed},
     }

@@ -25,6 +25,13 @@ def test_it_is_a_schema_and_explains_every_key():
     assert not bare, "give each a line in config/keys.toml"
 
 
+def test_it_has_every_model():
+    with pytest.raises(fieldmill.ConfigError) as caught:
+        fieldmill.load(config({"model": "unheard_of"}))
+    known = re.search(r"The models are: (.*)\.", str(caught.value))[1].split(", ")
+    assert set(known) == key_tables.models().keys()
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.stem)
 def test_every_example_is_valid(path):
     EDITOR.validate(tomllib.loads(path.read_text("utf-8")))
