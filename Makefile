@@ -59,7 +59,7 @@ test-oldest: .venv/with-integration
 test-newest:
 	test -x .venv/newest/bin/pip || $(NEWEST) -m venv .venv/newest
 	.venv/newest/bin/pip install --quiet --upgrade --upgrade-strategy eager --editable '.[test]'
-	.venv/newest/bin/pytest -q -p no:cacheprovider $(ON_NEWEST)
+	.venv/newest/bin/pytest -q $(ON_NEWEST)
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .

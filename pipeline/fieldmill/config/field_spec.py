@@ -61,7 +61,8 @@ class Component(Table):
         name = data.get("model")
         if name is None:
             every = {key: None for model in MODELS.values() for key in model.parameters()}
-            refuse_unknown(data, [*cls.model_fields, *every])
+            ours = {key: None for key in data if not other_words.is_known(key)}
+            refuse_unknown(ours, [*cls.model_fields, *every])
             raise Problem("model", f"missing. The models are: {', '.join(names)}")
         if functions.is_user_model(name):
             try:

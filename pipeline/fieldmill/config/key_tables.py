@@ -6,7 +6,6 @@ The schema is for editors. It knows each key and its type, and `load` alone what
 import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 from importlib.resources import files
 from typing import Annotated, Any, get_args, get_origin
 
@@ -21,17 +20,17 @@ from fieldmill.config.statistics_spec import ESTIMATORS
 from fieldmill.config.value_spec import TransformSpec
 from fieldmill.text import toml_value
 from fieldmill_engine.covariance.models import MODELS
-from fieldmill_engine.covariance.models.base import Parametrized
 from fieldmill_engine.methods import registry
 from fieldmill_engine.steps.transforms import TRANSFORMS
 
 Schema = dict[str, Any]
 
 _NOTES = tomllib.loads(files("fieldmill.config").joinpath("keys.toml").read_text("utf-8"))
-_TEXT, _NUMBER = {"type": "string"}, {"type": "number"}
-_COUNT = {"type": "integer", "minimum": 1}
-_BY_AXIS = {"type": "object", "propertyNames": {"enum": AXIS_NAMES}}
-_TRANSFORM = [{"enum": list(TRANSFORMS)}, {"$ref": "#/definitions/TransformSpec"}]
+_TEXT: Schema = {"type": "string"}
+_NUMBER: Schema = {"type": "number"}
+_COUNT: Schema = {"type": "integer", "minimum": 1}
+_BY_AXIS: Schema = {"type": "object", "propertyNames": {"enum": AXIS_NAMES}}
+_TRANSFORM: list[Schema] = [{"enum": list(TRANSFORMS)}, {"$ref": "#/definitions/TransformSpec"}]
 _TYPES: dict[str, list[Schema]] = {
     "text": [_TEXT],
     "number": [_NUMBER],
@@ -64,16 +63,14 @@ class Key:
     """The class of the table, or of each table, that it holds."""
 
 
-@cache
 def keys_of(table: type[BaseModel]) -> list[Key]:
     """In the order of keys.toml. A key that it lacks comes last, with no meaning."""
-    notes = next((_NOTES[c.__name__] for c in table.__mro__ if c.__name__ in _NOTES), {})
+    notes: Schema = next((_NOTES[c.__name__] for c in table.__mro__ if c.__name__ in _NOTES), {})
     names = dict.fromkeys([*notes, *table.model_fields])
     return [_key(name, table.model_fields.get(name), notes.get(name, "")) for name in names]
 
 
-@cache
-def parameters_of(owner: type[Parametrized]) -> list[Key]:
+def parameters_of(owner: Any) -> list[Key]:
     """The keys of a model or a transform."""
     found, checked = [], parameters.table_of(owner).model_fields
     for name, parameter in owner.parameters().items():
@@ -122,7 +119,7 @@ def json_schema() -> Schema:
 
 
 def _key(name: str, field: FieldInfo | None, given: Any) -> Key:
-    note = {"meaning": given} if isinstance(given, str) else given
+    note: dict[str, Any] = {"meaning": given} if isinstance(given, str) else given
     inner, schema = _nested(field.annotation) if field else (None, {})
     if "type" in note:
         kinds = _TYPES | {"table": [schema]}

@@ -43,6 +43,11 @@ def transform_advice(name: object) -> str | None:
     return _TRANSFORMS.get(_squeezed(name))
 
 
+def is_known(key: str) -> bool:
+    """Whether it is one of those keys, or another tool's word for `model`."""
+    return _squeezed(key) in (*_KEYS, "kernel", "variogram", "covariance", "covmodel")
+
+
 def key_advice(key: str, field: Field, known: list[str], axes: tuple[str, ...]) -> str | None:
     """For a `key` that is not among those `known` to the field's model."""
     target, advise = _KEYS.get(_squeezed(key), ("", None))

@@ -1,17 +1,20 @@
 """The Plan: everything that is known about an ensemble before any of it is made."""
 
 import html
+import math
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sized
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fieldmill import machine
 from fieldmill.building import simulations
 from fieldmill.config import crs, loading, readings
 from fieldmill.config.grid_spec import GridSpec
 from fieldmill.config.spec import Spec
+from fieldmill.errors import ConfigError
 from fieldmill.planning import certificate, planner
 from fieldmill.planning.certificate import Certificate
 from fieldmill.planning.schedules.base import Schedule
@@ -21,6 +24,8 @@ from fieldmill_engine.numerics.threads import using
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
+
+_SMALL_BYTES = 2**26  # Below this, asking the machine would cost more than it is worth.
 
 
 @dataclass(frozen=True)
@@ -84,6 +89,8 @@ class Plan:
         fields. `threads` share the transforms of a large field. The values depend on neither.
         """
         single = not isinstance(i, Iterable) or getattr(i, "ndim", 1) == 0
+        if isinstance(i, Sized) and not single:
+            self._require_room(len(i))
         numbers = _numbers([i] if single else i)
         if operator.index(threads) < 1:
             raise ValueError(f"threads must be at least 1, not {threads}")
@@ -96,6 +103,15 @@ class Plan:
                 for name, each in self._batch(numbers[start], stop - start).items():
                     made[name][start:stop] = each
         return made
+
+    def _require_room(self, count: int) -> None:
+        values = count * len(self.fields) * math.prod(self.spec.grid.shape.values())
+        need = values * np.dtype(self.spec.output.dtype).itemsize
+        if need > _SMALL_BYTES and need > (room := machine.available_memory()):
+            raise ConfigError(
+                f"{count:,} realizations take {format_bytes(need)}, and {format_bytes(room)} of "
+                "memory is available. Ask for fewer at a time, or use `generate` or `run`."
+            )
 
     def _batch(self, first: int, count: int) -> dict[str, Array]:
         made: dict[str, Array] = {}

@@ -107,6 +107,11 @@ def test_a_value_that_cannot_be_converted_still_gets_a_refusal(value):
             fieldmill.load(config({"model": "exponential", key: value}))
 
 
+def test_without_a_model_that_is_asked_for_and_no_key_is_guessed_by_its_spelling():
+    with pytest.raises(ConfigError, match=r"f\.model: missing"):
+        fieldmill.load(config({"variogram": "spherical", "range": 30}))
+
+
 @pytest.mark.parametrize("keys", [{"marginal": "lognormal"}, {"model": "lognormal"}])
 def test_a_lognormal_without_a_mean_comes_to_have_mean_one(keys):
     f = sample(followed({"model": "exponential", "length": 2, "variance": 0.7} | keys))["f"]

@@ -39,6 +39,11 @@ def test_what_is_no_number_is_refused_with_advice(plan, wrong):
         plan.realize(wrong)
 
 
+def test_a_batch_beyond_memory_is_refused_at_once(plan):
+    with pytest.raises(fieldmill.ConfigError, match="Ask for fewer at a time"):
+        plan.realize(range(10**15))
+
+
 @pytest.mark.parametrize(
     "key",
     [
