@@ -1,5 +1,6 @@
 """What every method in `METHODS` must do. A new one needs only a config in `EXAMPLES`."""
 
+import contextlib
 import json
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -37,6 +38,9 @@ FROZEN_PAIR = LONG_PAIR | {
 DRIFT = {"model": "gaussian", "length": 2, "velocity": {"x": 0.7}}
 MOVIE = {"shape": {"x": 5, "time": 4}}
 SEA_GRID = released.SEA_GRID | {"periodic": {"x": True, "y": True}}
+
+UNEVEN = {"coordinates": {"x": [0, 1, 2.5], "y": [0, 1, 3]}}
+UNSHIFTED = {"coherence": [{"between": ["f", "g"], "value": 0.6}]}
 
 EXAMPLES = {
     "embedding": [
@@ -87,6 +91,11 @@ EXAMPLES = {
         config(grid={"shape": {"x": 3, "time": 3}}) | FROZEN_PAIR,
     ],
     "stations": [released.CASES["stations"]],
+    "factored": [config(TURNED) | {"grid": {"shape": {"x": 5}, "coordinates": {"y": [0, 1, 3]}}}],
+    "sequential": [config(method={"weights": "sequential"}) | {"grid": UNEVEN} | PAIR | UNSHIFTED],
+    "autoregressive": [
+        config(TURNED | {"decay": 2}) | {"grid": UNEVEN | {"shape": {"time": 3}}},
+    ],
 }
 CASES = [
     pytest.param(method, each, id=f"{method.name}-{number}")
@@ -97,6 +106,8 @@ CASES = [
 
 def only(method):
     """On these small grids, padding would otherwise serve before the methods for long scales."""
+    if not method.on_grids:  # It may build on others.
+        return contextlib.nullcontext()
     return mock.patch.object(registry, "candidates", return_value=[method])
 
 
@@ -141,7 +152,9 @@ def test_a_realization_depends_on_its_number_alone(method, given):
 
 
 @pytest.mark.parametrize(
-    "method", [each for each in METHODS if Feature.LATTICE not in each.lacks], ids=lambda m: m.name
+    "method",
+    [each for each in METHODS if Feature.LATTICE not in each.lacks and each.on_grids],
+    ids=lambda m: m.name,
 )
 def test_a_method_with_a_lattice_takes_observations(method):
     given = EXAMPLES[method.name][0]
@@ -189,7 +202,10 @@ def linear_map(simulation, recipe, monkeypatch):
     return solution.T, np.abs(inputs @ solution - outputs).max()
 
 
-@pytest.mark.parametrize(("method", "given"), [c for c in CASES if isinstance(c.values[0], Linear)])
+@pytest.mark.parametrize(
+    ("method", "given"),
+    [c for c in CASES if isinstance(c.values[0], Linear) and c.values[0].on_grids],
+)
 def test_a_linear_method_has_exactly_the_covariance_that_it_certifies(method, given, monkeypatch):
     simulation, recipe, found, _ = built(method, given)
     system, grid = simulation.system, simulation.system.grid

@@ -45,9 +45,10 @@ class _Document:
         self._file.write(f"{text}\n".encode())
 
     def declare(self, name: str, dtype: np.dtype, size: int, components: int = 1) -> None:
+        width = f'NumberOfComponents="{components}" ' * (components > 1)
         self.line(
-            f'<DataArray type="{_TYPES[dtype.name]}" Name={quoteattr(name)} '
-            f'NumberOfComponents="{components}" format="appended" offset="{self._offset}"/>'
+            f'<DataArray type="{_TYPES[dtype.name]}" Name={quoteattr(name)} {width}'
+            f'format="appended" offset="{self._offset}"/>'
         )
         self._offset += 8 + size * dtype.itemsize
 
