@@ -44,6 +44,17 @@ def test_every_page_fits_both_screens_and_its_images_and_links_are_there(page):
         assert not anchor or anchor in anchors[address], f"{address}#{anchor}"
 
 
+@pytest.mark.parametrize("width", [1366, 1504, 1920])
+def test_the_columns_stand_side_by_side_within_the_screen(page, width):
+    page.set_viewport_size(DESKTOP | {"width": width})
+    page.goto((SITE / "tutorial.html").as_uri())
+    boxes = [
+        page.locator(part).bounding_box() for part in (".sidebar-tree", "article", ".toc-tree")
+    ]
+    sides = [side for box in boxes for side in (box["x"], box["x"] + box["width"])]
+    assert [0, *sides, width] == sorted([0, *sides, width])
+
+
 def test_the_navigation_reaches_every_page(page):
     found = page.locator(".sidebar-tree a").evaluate_all("links => links.map(a => a.href)")
     assert {*found, page.url} == {(SITE / f"{name}.html").as_uri() for name in NAMES}

@@ -15,7 +15,7 @@ from fieldmill.reporting.canvas import Plot, colour_bar, label, panels
 from fieldmill.reporting.views import View, views
 from fieldmill_engine.numerics.arrays import Array
 
-MOST_LEVELS = 6
+MOST_LEVELS = 9
 _MOST_VALUES = 2**23
 _MOST_REALIZATIONS = 256
 

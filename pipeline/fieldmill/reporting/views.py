@@ -13,7 +13,15 @@ from fieldmill.building import covariances
 from fieldmill.config.grid_spec import WORLD, GridSpec
 from fieldmill.config.points import PointList
 from fieldmill.config.spec import Spec
-from fieldmill.reporting.canvas import ESTIMATE, SECOND, edges, label, plain_ticks, proportion
+from fieldmill.reporting.canvas import (
+    ESTIMATE,
+    SECOND,
+    edges,
+    label,
+    log_ticks,
+    plain_ticks,
+    proportion,
+)
 from fieldmill_engine.domains import sphere
 from fieldmill_engine.domains.base import Turn
 from fieldmill_engine.domains.irregular import even_step
@@ -76,6 +84,7 @@ class View:
             axes.margins(x=0.01)
             if isinstance(colours.get("norm"), LogNorm):
                 axes.set_yscale("log")
+                log_ticks(axes.yaxis)
             plain_ticks(axes, "x", 9)
             return None
         if names[0] == "time":
@@ -132,11 +141,12 @@ class View:
         names = list(self.positions)[:: 1 if "time" in self.positions else -1]  # Time runs across.
         x, limits = data[names[0]], {"xlim": axes.get_xlim()}
         style: dict[str, Any] = {"ls": "", "marker": "o", "ms": 4.5 if near.sum() < 100 else 2}
-        if self.is_line and values:
-            axes.plot(x[near], data["value"][near], color=SECOND, label="observations", **style)
-        elif self.is_line:
-            foot = axes.get_xaxis_transform()
-            axes.plot(x[near], 0 * x[near], color=SECOND, transform=foot, **style)
+        if self.is_line:
+            # A row with bounds has no value.
+            known = near & values & (data["lower"] == data["upper"] if "lower" in data else True)
+            axes.plot(x[known], data["value"][known], color=SECOND, label="observations", **style)
+            rest, foot = x[near & ~known], axes.get_xaxis_transform()
+            axes.plot(rest, 0 * rest, color=SECOND, transform=foot, **style)
         else:
             y, limits["ylim"] = data[names[1]], axes.get_ylim()
             axes.plot(x[near], y[near], mfc="w", mec="k", mew=0.6, label="observations", **style)

@@ -154,6 +154,14 @@ def test_maps_mark_the_wells_and_print_northings_in_full(aquifer, kind):
     assert axes.yaxis.get_offset_text().get_text() == ""
 
 
+def test_a_line_shows_exact_data_at_their_values_and_gives_a_bound_none(run, tmp_path):
+    data = {"file": {"x": [5, 20], "value": [3.0, np.nan], "low": [np.nan, 2.0]}, "lower": "low"}
+    field = {"model": "exponential", "length": 4, "transform": "exp", "observations": data}
+    run(config(field, size=3, grid={"shape": {"x": 30}}), tmp_path)
+    axes = fieldmill.figures(tmp_path)["f/realizations"].axes[0]
+    np.testing.assert_array_equal(lines(axes)["observations"], [[5], [3]])
+
+
 ODD = {
     "one value": (config(size=1, grid={"shape": {"x": 1}}), {"realizations", "histogram"}),
     "points": (
