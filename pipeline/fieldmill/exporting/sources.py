@@ -163,7 +163,9 @@ def _picked(span: Array, numbers: Sequence[int]) -> Array:
 
 def _label(array: StoredArray) -> Label:
     node = array.metadata
-    return Label(tuple(node["dimension_names"]), dict(node["attributes"]), node["data_type"])
+    return Label(
+        tuple(node.get("dimension_names", ())), dict(node["attributes"]), node["data_type"]
+    )
 
 
 def _intact(array: StoredArray, rows: Any) -> Array:

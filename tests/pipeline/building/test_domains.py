@@ -10,11 +10,11 @@ import pytest
 import rasterio
 import rioxarray  # noqa: F401
 import xarray as xr
-import zarr
 from scipy import special
 
 import fieldmill
 from fieldmill.errors import ConfigError
+from fieldmill.verification import statistical, subject
 from support import config
 
 MODEL = {"model": "exponential", "length": 3}
@@ -73,11 +73,10 @@ def test_a_store_is_built_verified_extended_and_reported(name, tmp_path, client)
 
 def test_verify_finds_a_seam_at_the_date_line(tmp_path, client):
     fieldmill.run(on(GLOBE, WEATHER, size=64), tmp_path / "store", client=client)
-    array = zarr.open_array(tmp_path / "store" / "f", mode="r+")
-    wider = {"shape": {"lat": 12, "lon": 24}, "spacing": {"lat": 15, "lon": 14.5}}
-    array[:] = fieldmill.plan(on(wider, WEATHER, size=64)).realize(range(64))["f"]
-    failed = [each.detail for each in fieldmill.verify(tmp_path / "store").failures]
-    assert any("edge to edge along lon" in each for each in failed)
+    claimed = subject.of(subject.opened(tmp_path / "store"), None)
+    cut_open = on(GLOBE | {"spacing": {"lat": 15, "lon": 14.5}}, WEATHER)
+    checks = statistical.of_realizations(claimed, fieldmill.plan(cut_open).realize(range(64)))
+    assert any("edge to edge along lon" in c.detail for c in checks if c.status == "failed")
 
 
 @pytest.mark.parametrize("suffix", [".vtu", ".vtk", ".msh", ".xdmf"])

@@ -86,7 +86,8 @@ class Factored(pairs.Paired):
         domain, along = problem.system.domain, factors.sites.along
         lattice = list(domain.shape)
         for axis, size in zip(along, factors.lattice, strict=True):
-            lattice[domain.dimension(axis)] = size
+            if axis != sites.HEMISPHERE:
+                lattice[domain.dimension(axis)] = size
         _, entries, probes = _compared(problem, factors)
         rule = Factoring(along, factors.digits, probes, entries)
         return Recipe(self.name, tuple(lattice), factoring=rule)
@@ -96,9 +97,12 @@ class Factored(pairs.Paired):
 
     def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:
         rule, domain, size = _rule(recipe), outline.domain, outline.dtype.itemsize
-        lattice = math.prod(recipe.lattice[domain.dimension(axis)] for axis in rule.along)
+        lattice = math.prod(sites.sizes(domain, rule.along, recipe.lattice))
         values = outline.fields * math.prod(recipe.lattice)
-        order, held = values // lattice, lattice // 2 ** len(rule.along) + 1
+        order, held = (
+            values // lattice,
+            lattice // 2 ** len(sites.dimensions(domain, rule.along)) + 1,
+        )
         entries = (
             held * order**2 // 2 if outline.mirrored or not rule.along else values * order // 2
         )
@@ -143,7 +147,7 @@ def _digits(tolerance: float) -> int:
 
 def _factors(problem: Problem, recipe: Recipe) -> Factors:
     domain, rule = problem.system.domain, _rule(recipe)
-    lattice = tuple(recipe.lattice[domain.dimension(axis)] for axis in rule.along)
+    lattice = sites.sizes(domain, rule.along, recipe.lattice)
     return Factors(problem.system, Sites.of(domain, rule.along), lattice, rule.digits)
 
 
@@ -177,7 +181,13 @@ def _choices(problem: Problem) -> Iterator[tuple[str, ...]]:
         sizes = {"time": sizes["time"]} if "time" in sizes else {}
     left = sorted((axis for axis in sizes if sizes[axis] > 1), key=sizes.__getitem__)
     for first in range(len(left) + 1):
-        yield tuple(axis for axis in domain.axes if axis in left[first:])
+        along = tuple(axis for axis in domain.axes if axis in left[first:])
+        yield (sites.HEMISPHERE, *along) if "x" in along and _has_two_hemispheres(domain) else along
+
+
+def _has_two_hemispheres(domain: Domain) -> bool:
+    lat = domain.coordinates()["y"].ravel() if domain.radius else np.zeros(1)
+    return len(lat) > 1 and np.allclose(lat, -lat[::-1], rtol=0, atol=1e-10)
 
 
 def _lattices(problem: Problem, everyone: Sites, tolerance: float, most: float) -> Iterator[Shape]:
@@ -202,8 +212,8 @@ def _lattices(problem: Problem, everyone: Sites, tolerance: float, most: float) 
 
 
 def _size(domain: Domain, axis: str, least: float) -> int:
-    count = domain.shape[domain.dimension(axis)]
-    if domain.periodic[domain.axes.index(axis)]:
+    (count,) = sites.sizes(domain, (axis,), domain.shape)
+    if axis == sites.HEMISPHERE or domain.periodic[domain.axes.index(axis)]:
         return count
     size = lattice_size(math.ceil(least))
     circle = sphere.circle(domain.steps[axis]) if domain.radius and axis == "x" else None

@@ -67,7 +67,10 @@ class FactoredMap:
         if self._passage is not None:
             values *= self._passage
         for axis, (size, count) in enumerate(zip(self._lattice[:-1], self._counts, strict=False)):
-            values = fft.ifft(values, axis=axis, norm="forward", overwrite_x=True)
+            if size == 2 and not axis:  # The library is slow at so short a transform.
+                values[0], values[1] = values[0] + values[1], values[0] - values[1]
+            else:
+                values = fft.ifft(values, axis=axis, norm="forward", overwrite_x=True)
             values = _cropped(values, axis, size, count)
         values = fft.irfft(np.moveaxis(values, -1, 0), self._lattice[-1], norm="forward")
         values = _cropped(values, values.ndim - 1, self._lattice[-1], self._counts[-1])

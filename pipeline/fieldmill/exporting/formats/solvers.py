@@ -18,11 +18,20 @@ def write(ensemble: Ensemble, path: Path, kind: str, **options: Any) -> None:
     import meshio
 
     mesh, ((_, fields),) = meshes.of(ensemble), ensemble.realizations()
-    data: dict[str, Any] = {"point_data": {name: each.ravel() for name, each in fields.items()}}
+    cells, values = (
+        [tuple(block) for block in mesh.blocks],
+        {n: v.ravel() for n, v in fields.items()},
+    )
     if meshes.is_at_cells(ensemble):
         ends = np.cumsum([len(block.nodes) for block in mesh.blocks])[:-1]
-        data = {"cell_data": {name: np.split(each.ravel(), ends) for name, each in fields.items()}}
-    whole = meshio.Mesh(mesh.points, [tuple(block) for block in mesh.blocks], **data)
+        parts = {name: np.split(each, ends) for name, each in values.items()}
+        whole = meshio.Mesh(mesh.points, cells, cell_data=parts)
+    else:
+        whole = meshio.Mesh(mesh.points, cells, point_data=values)
+    if kind == "gmsh22":  # meshio reads it back only if each type of cell is in one run.
+        kinds, data = whole.cells_dict, whole.cell_data_dict
+        parts = {name: [each[k] for k in kinds] for name, each in data.items()}
+        whole = meshio.Mesh(mesh.points, kinds, whole.point_data, parts)
     try:
         with contextlib.redirect_stderr(io.StringIO()):  # It warns of tags that Gmsh may want.
             meshio.write(path, whole, kind, **options)
