@@ -1,8 +1,13 @@
-"""What it costs to add 1% to a store of 20,000 chunks, as a share of building it."""
+"""What it costs to add 1% to a store of 20,000 chunks, as a share of building it.
+
+In slabs it is one realization added to 100, in 1,600 chunks: each is many tasks.
+"""
 
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import fieldmill
@@ -14,6 +19,22 @@ CASES = {
     "128², 4 to a chunk": (128, 4, {}),
     "128², statistics only": (128, 4, {"store_fields": False}),
 }
+SLABS = {
+    "256 × 128², in slabs": {},
+    "256 × 128², in slabs, statistics only": {"store_fields": False},
+}
+SLAB_SHAPE, SLAB_CHUNKS = {"z": 256, "y": 128, "x": 128}, 16
+
+
+def in_slabs(size: int, statistics: dict) -> dict:
+    return {
+        "grid": {"shape": SLAB_SHAPE, "periodic": True},
+        "fields": {"f": {"model": "exponential", "length": 4}},
+        "ensemble": {"size": size},
+        "output": {"chunks": {"realization": 1, "z": SLAB_SHAPE["z"] // SLAB_CHUNKS}},
+        "statistics": statistics,
+        "cluster": {"memory": "500MiB"},
+    }
 
 
 def config(side: int, length: int, size: int, statistics: dict) -> dict:
@@ -32,19 +53,27 @@ def seconds(spec: dict, store: Path, client) -> float:
     return time.perf_counter() - started
 
 
+def compare(name: str, sized: Callable[[int], dict], size: int, warm: int, client) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        seconds(sized(warm), Path(folder, "warm"), client)
+        built, extended = (
+            seconds(sized(each), Path(folder, "f"), client)
+            for each in (size, -(-size * 101 // 100))
+        )
+    print(f"{name:38} build {built:6.1f} s, extend {extended:5.2f} s: {extended / built:.1%}")
+
+
 def main() -> None:
     print("On two workers that are already running. Each time includes opening the store.")
     with cluster.local(2) as client:
         for name, (side, length, statistics) in CASES.items():
-            with tempfile.TemporaryDirectory() as folder:
-                seconds(config(side, length, 64, statistics), Path(folder, "warm"), client)
-                built, extended = (
-                    seconds(config(side, length, size, statistics), Path(folder, "f"), client)
-                    for size in (CHUNKS * length, CHUNKS * length * 101 // 100)
-                )
-            print(
-                f"{name:24} build {built:6.1f} s, extend {extended:5.2f} s: {extended / built:.1%}"
-            )
+            sized = partial(config, side, length, statistics=statistics)
+            compare(name, sized, CHUNKS * length, 64, client)
+        for name, statistics in SLABS.items():
+            sized = partial(in_slabs, statistics=statistics)
+            if not fieldmill.plan(sized(1)).scratch_bytes:
+                raise SystemExit(f"{name}: the plan does without slabs")
+            compare(name, sized, max(CHUNKS // 200, 8), 1, client)
 
 
 if __name__ == "__main__":

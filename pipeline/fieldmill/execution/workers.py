@@ -36,6 +36,20 @@ class ClusterWorkers:
     title: str
     progress: bool
 
+    @property
+    def running_sums(self) -> Sums:
+        return self.sums
+
+    def summed(self, name: str, pieces: Sequence[str], most: int) -> int:
+        tasks = OnCluster(self.pool, "load", self.guard)
+        for count in sorted(self.sums.counts(name) if self.earlier else (), reverse=True):
+            if count <= most and all([*tasks.map(self.sums.running(name, count).is_sound, pieces)]):
+                return count
+        return 0
+
+    def has_rows(self, numbers: range) -> bool:
+        return self.earlier is not None and self.earlier.has_rows(numbers)
+
     def threads_for(self, tasks: int) -> int:
         return max(self.cores // max(min(self.pool.workers(), tasks), 1), 1)
 
@@ -61,7 +75,7 @@ class ClusterWorkers:
         """The subtrees whose sums can be read, and whose chunks are all still there."""
         if self.earlier is None:
             return set()
-        spans = [s for s in self.sums.spans() if tree.is_subtree(s) and self.earlier.has_rows(s)]
+        spans = [s for s in self.sums.spans() if tree.is_subtree(s) and self.has_rows(s)]
         sound = OnCluster(self.pool, "load", self.guard).map(self.sums.is_sound, spans)
         return {span for span, is_sound in zip(spans, sound, strict=True) if is_sound}
 

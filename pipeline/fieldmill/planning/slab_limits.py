@@ -53,8 +53,6 @@ def _field_obstacle(spec: Spec) -> str | None:
 
 def _job_obstacle(spec: Spec, layout: Layout) -> str | None:
     """The same, for the ensemble's store and statistics."""
-    if not ensemble.stores_fields(spec):
-        return "statistics.store_fields = true"
     if layout.object_shape[0] > 1:
         return f"output.{'shards' if layout.shards else 'chunks'}.realization = 1"
     wanted, options = set(ensemble.arrays(spec)), spec.statistics

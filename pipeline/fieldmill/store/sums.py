@@ -1,7 +1,8 @@
 """The estimators of subtrees of an ensemble, kept in its store so that no run sums them twice.
 
 A file is a NumPy archive of an estimator's attributes. It is read into estimators that the config
-has made, so it names no code. Any file may be lost or deleted, at the cost of summing again.
+has made, so it names no code. Sums that are too large for one process, as in slabs, are a folder of
+such files. Any file may be lost or deleted, at the cost of summing again.
 """
 
 import contextlib
@@ -11,7 +12,7 @@ import hashlib
 import io
 import json
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -54,36 +55,34 @@ class Sums:
         return [range(int(each[1]), int(each[2])) for each in found if each]
 
     def save(self, span: range, sums: Partial) -> None:
-        arrays, data = list[Array](), io.BytesIO()
-        outline = json.dumps([self._name(span), _outline(sums.estimators, arrays)])
-        np.savez(data, *arrays, outline=np.frombuffer(outline.encode(), np.uint8))
-        (self.folder / self._name(span)).write(data.getbuffer())
+        _save(self.folder, self._name(span), sums.estimators)
 
     def load(self, span: range) -> Partial:
-        file, empty = self.folder / self._name(span), ensemble.empty(self.spec)
-        data = io.BytesIO(file.read() or b"")
-        try:
-            with np.load(data, allow_pickle=False) as arrays:
-                name, outline = json.loads(arrays["outline"].tobytes())
-                if name == file.name:
-                    filled = _filled(outline, arrays, empty.estimators)
-                    return dataclasses.replace(empty, estimators=filled)
-        except MemoryError:
-            raise
-        except Exception:  # zipfile and NumPy have many errors for what they cannot decode.
-            pass
-        raise RunError(f"{file} was changed or deleted during the run")
+        empty = ensemble.empty(self.spec)
+        filled = _load(self.folder, self._name(span), empty.estimators)
+        return dataclasses.replace(empty, estimators=filled)
 
     def is_sound(self, span: range) -> bool:
-        with contextlib.suppress(RunError):
-            return bool(self.load(span))
-        return False
+        return _succeeds(self.load, span)
 
     def discard(self, span: range) -> None:
         (self.folder / self._name(span)).delete()
 
     def keep_only(self, spans: Collection[range]) -> None:
-        kept = set(map(self._name, spans))
+        self._keep(set(map(self._name, spans)))
+
+    def counts(self, name: str) -> list[int]:
+        """Those for which a field has `running` sums, whole or not."""
+        found = (re.fullmatch(rf"{self._stem(name)}(\d+)", n) for n in self.folder.children())
+        return [int(each[1]) for each in found if each]
+
+    def running(self, name: str, count: int) -> "Pieces":
+        return Pieces(self.folder, f"{self._stem(name)}{count}")
+
+    def keep_running(self, count: int | None) -> None:
+        self._keep({self.running(name, count).name for name in self.spec.fields if count})
+
+    def _keep(self, kept: Collection[str]) -> None:
         for name in self.folder.children() if kept else ():
             if name not in kept:
                 (self.folder / name).delete()
@@ -92,6 +91,58 @@ class Sums:
 
     def _name(self, span: range) -> str:
         return f"{self.prefix}-{span.start}-{span.stop}"
+
+    def _stem(self, name: str) -> str:
+        return f"{self.prefix}-field{sorted(self.spec.fields).index(name)}-0-"
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """The sums of one field's first realizations, with a file for each array."""
+
+    within: StoragePath
+    name: str
+
+    def save(self, name: str, values: Array) -> None:
+        _save(self.within, f"{self.name}/{name}", values)
+
+    def load(self, name: str) -> Array:
+        return np.asarray(_load(self.within, f"{self.name}/{name}", None))
+
+    def is_sound(self, name: str) -> bool:
+        return _succeeds(self.load, name)
+
+    def discard(self) -> None:
+        (self.within / self.name).delete()
+
+
+def _save(folder: StoragePath, name: str, value: Any) -> None:
+    """A file holds its own name, so that it cannot pass for another."""
+    arrays, data = list[Array](), io.BytesIO()
+    outline = json.dumps([name, _outline(value, arrays)])
+    np.savez(data, *arrays, outline=np.frombuffer(outline.encode(), np.uint8))
+    (folder / name).write(data.getbuffer())
+
+
+def _load(folder: StoragePath, name: str, like: Any) -> Any:
+    data = io.BytesIO((folder / name).read() or b"")
+    try:
+        with np.load(data, allow_pickle=False) as arrays:
+            found, outline = json.loads(arrays["outline"].tobytes())
+            if found == name:
+                return _filled(outline, arrays, like)
+    except MemoryError:
+        raise
+    except Exception:  # zipfile and NumPy have many errors for what they cannot decode.
+        pass
+    raise RunError(f"{folder / name} was changed or deleted during the run")
+
+
+def _succeeds(load: Callable[[Any], Any], key: Any) -> bool:
+    with contextlib.suppress(RunError):
+        load(key)
+        return True
+    return False
 
 
 @cache

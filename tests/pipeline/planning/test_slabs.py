@@ -47,6 +47,7 @@ def tiny(monkeypatch):
             output={"chunks": {"realization": 1, "z": 3, "x": 16}, "dtype": "float64"},
         ),
         config(TURNED | {"trend": {"z": 0.5, "x": 1}}, statistics={"compute": ["moments"]}),
+        config(statistics={"store_fields": False}),
     ],
 )
 def test_slabs_store_what_memory_does(run, tiny, tmp_path, given):
@@ -141,7 +142,6 @@ def test_larger_workers_do_without_slabs(tiny):
         (config(output={}), "output.chunks.realization = 1"),
         (config(output={"chunks": {"realization": 1}}), "smaller output.chunks"),
         (config(statistics={"compute": ["extremes"]}), "no statistics but moments"),
-        (config(statistics={"store_fields": False}), "store_fields = true"),
         (config(TURNED | {"trend": {"x": 1}}), "where the mean varies"),
         (
             config(grid={"shape": {"x": 10**5}}, fields={"f": {"model": "white"}}, output={}),

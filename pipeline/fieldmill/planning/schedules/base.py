@@ -15,7 +15,32 @@ OpenArrays = Callable[[list[str]], Mapping[str, Any]]
 """From paths to the arrays of a run's store. It can be sent to a worker."""
 
 
+class Pieces(Protocol):
+    """The sums of a field's first realizations, as named arrays. It can be sent to a worker."""
+
+    def save(self, name: str, values: Array) -> None: ...
+    def load(self, name: str) -> Array: ...
+    def discard(self) -> None: ...
+
+
+class RunningSums(Protocol):
+    def running(self, name: str, count: int) -> Pieces:
+        """Where the sums of a field's first `count` realizations are kept."""
+
+    def keep_running(self, count: int | None) -> None:
+        """Delete all the saved sums but each field's of this count."""
+
+
 class Workers(Protocol):
+    @property
+    def running_sums(self) -> RunningSums: ...
+
+    def summed(self, name: str, pieces: Sequence[str], most: int) -> int:
+        """Of how many realizations, up to `most`, an earlier run has left all these pieces."""
+
+    def has_rows(self, numbers: range) -> bool:
+        """Whether this run found every chunk of these realizations in the store."""
+
     def threads_for(self, tasks: int) -> int:
         """How many each of so many tasks may use inside its transforms."""
 

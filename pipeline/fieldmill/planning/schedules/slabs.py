@@ -1,30 +1,30 @@
-"""An ensemble in slabs: each realization in turn, and then the statistics of what is stored."""
+"""An ensemble in slabs: a round of realizations in turn, then their statistics, and so on."""
 
 import itertools
-import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from fieldmill import machine
 from fieldmill.building import simulations
-from fieldmill.estimation import ensemble, labels
-from fieldmill.planning import memory, slab_limits
+from fieldmill.estimation import ensemble
+from fieldmill.planning import layout, memory, slab_limits
 from fieldmill.planning.executors import DryRun, LocalExecutor
-from fieldmill.planning.schedules.base import OpenArrays, Schedule, Workers
-from fieldmill.planning.slab_limits import MOMENTS
+from fieldmill.planning.schedules.base import OpenArrays, RunningSums, Schedule, Workers
+from fieldmill.planning.schedules.slab_statistics import Read, Round, SlabStatistics
 from fieldmill.wording import format_bytes
-from fieldmill_engine.estimators import slab_spectrum
 from fieldmill_engine.numerics.arrays import Array, Box, boxes, shape_of, whole
-from fieldmill_engine.numerics.out_of_core import Executor
+from fieldmill_engine.numerics.out_of_core import Cuts, Executor, Scratch
 from fieldmill_engine.simulation import Simulation
 
-_PIECE = 2**16
+_ROUND = 32  # Realizations between two saves, each of which moves the bytes of 18.
+_ROUND_IN_SCRATCH = 8  # Fewer where they are not stored, since they wait in scratch.
+_FEWEST_SAVED = 8  # Fewer are as soon read as their sums.
 
 
 @dataclass(frozen=True)
@@ -34,30 +34,50 @@ class Slabs(Schedule):
 
     @property
     def tasks(self) -> int:
-        one, two = self._dry_runs
-        return one.steps + (self.job.layout.size - 1) * (two.steps - one.steps)
+        first, second = self._dry_runs
+        further = max(self.job.layout.size // self._round - 2, 0)
+        return second.steps + further * (second.steps - first.steps)
 
     @property
     def memory_bytes(self) -> int:
         checking = slab_limits.object_bytes(self.job.spec, self.job.layout)
-        return memory.process_bytes(self.job.spec, max(self._dry_runs[0].step_bytes, checking))
+        return memory.process_bytes(self.job.spec, max(self._dry_run(1).step_bytes, checking))
 
     @property
     def scratch_bytes(self) -> int:
-        return self._dry_runs[self.job.layout.size > 1].scratch_bytes
+        """With the saved sums, of which a field has two sets while one replaces the other."""
+        sums, size = [self._statistics(n).bytes for n in self.job.fields], self.job.layout.size
+        saved = sum(sums) + max(sums) if size >= _FEWEST_SAVED else 0
+        return self._dry_runs[1].scratch_bytes + saved
 
     def fill(self, workers: Workers, arrays: OpenArrays, reuse: int) -> None:
-        job, reuse = self.job, min(reuse, self.job.layout.size)
-        checks = len(job.fields) * math.prod(job.layout.object_counts[1:]) * reuse
-        names = [*job.fields, *(f"stats/{name}" for name in ensemble.arrays(job.spec))]
+        job, size, sums = self.job, self.job.layout.size, workers.running_sums
+        stored, reuse = layout.stored_fields(job.spec), min(reuse, size)
+        opened = arrays([*stored, *(f"stats/{name}" for name in ensemble.arrays(job.spec))])
+        summed, unsure = dict[str, int](), dict[str, list[int]]()
+        for name in job.fields:
+            summed[name] = workers.summed(name, self._statistics(name).pieces, size)
+            # Of what has been summed, a listing has shown whether the chunks are there.
+            unsure[name] = [
+                number
+                for number in range(reuse if stored else 0)
+                if number >= summed[name] or not workers.has_rows(range(number, number + 1))
+            ]
+        checks = len(self.tiles) * sum(map(len, unsure.values()))
         with workers.executor(self.room, self.tasks + checks) as executor:
-            self._fill(executor, arrays(names), reuse, job.layout.size)
+            for name in job.fields:
+                wanted = {n: self._lacking(executor, opened[name], n) for n in unsure[name]}
+                new = range(max(summed[name], reuse if stored else 0), size)
+                wanted |= dict.fromkeys(new, self.tiles)
+                self._fill(executor, opened, name, wanted, range(summed[name], size), sums)
+        sums.keep_running(size if size >= _FEWEST_SAVED else None)
 
     def obstacle_here(self) -> str | None:
-        too_large = self.scratch_bytes > machine.free_temporary()
-        return f"slabs need {format_bytes(self.scratch_bytes)} in TMPDIR" if too_large else None
+        need = self._dry_run(1).scratch_bytes
+        too_large = need > machine.free_temporary()
+        return f"slabs need {format_bytes(need)} in TMPDIR" if too_large else None
 
-    @property
+    @cached_property
     def tiles(self) -> list[Box]:
         return list(boxes(whole(self.job.layout.shape[1:]), self.job.layout.object_shape[1:]))
 
@@ -71,8 +91,15 @@ class Slabs(Schedule):
     def __reduce__(self) -> tuple[Any, ...]:
         return Slabs, (self.job, self.room)
 
+    @property
+    def _round(self) -> int:
+        return _ROUND if ensemble.stores_fields(self.job.spec) else _ROUND_IN_SCRATCH
+
     def _passes(self, name: str, executor: Executor) -> AbstractContextManager[Any]:
         return self._simulations[name].in_slabs(self.job.recipes[name,], executor)
+
+    def _statistics(self, name: str) -> SlabStatistics:
+        return SlabStatistics(self.job, name, self._simulations[name].system.grid, self.tiles)
 
     @cached_property
     def _simulations(self) -> dict[str, Simulation]:
@@ -80,86 +107,126 @@ class Slabs(Schedule):
 
     @cached_property
     def _dry_runs(self) -> list[DryRun]:
-        """Of one realization, and of two."""
-        runs = [DryRun(self.room), DryRun(self.room)]
-        for size, run in enumerate(runs, start=1):
-            self._fill(run, defaultdict(object), 0, size)
-        return runs
+        """Of the ensemble cut down to one whole round, and to two."""
+        rounds, rest = divmod(self.job.layout.size, self._round)
+        return [self._dry_run(min(rounds, most) * self._round + rest) for most in (1, 2)]
 
-    def _fill(self, executor: Executor, arrays: Mapping[str, Any], reuse: int, size: int) -> None:
-        spec, unit, pieces = self.job.spec, self.job.layout.object_shape[1:-1], self.tiles
-        for name in spec.fields:
-            array, wanted = arrays[name], dict.fromkeys(range(size), pieces)
-            for number in range(reuse):
-                intact = executor.map(partial(_intact, array, number), pieces)
-                wanted[number] = [piece for piece, ok in zip(pieces, intact, strict=True) if not ok]
-            if any(wanted.values()):
-                with self._passes(name, executor) as passes:
-                    for number in filter(wanted.get, wanted):
-                        with passes(number, unit) as (blocks, make):
-                            shares = [(rows, _within(rows, wanted[number])) for rows in blocks]
-                            shares = [share for share in shares if share[1]]
-                            executor.map(partial(_write, array, number, make), shares)
+    def _dry_run(self, size: int) -> DryRun:
+        run, numbers = DryRun(self.room), range(size)
+        for name in self.job.fields:
+            wanted = dict.fromkeys(numbers, self.tiles)
+            self._fill(run, defaultdict(object), name, wanted, numbers, _NoSums())
+        return run
 
-            statistics = ensemble.arrays(spec)
-            if f"{name}_mean" in statistics:
-                maps = [arrays[f"stats/{name}_{each}"] for each in MOMENTS]
-                executor.map(partial(_write_moments, array, size, maps), pieces)
-            if f"{name}_spectrum" in statistics:
-                read = partial(_read, array, labels.known_mean(spec, name))
-                grid, out = self._simulations[name].system.grid, arrays[f"stats/{name}_spectrum"]
-                with slab_spectrum.power(
-                    grid, read, size, spec.output.dtype, executor, unit
-                ) as make:
-                    executor.map(partial(_write_box, out, make), pieces)
+    def _lacking(self, executor: Executor, array: Any, number: int) -> list[Box]:
+        intact = executor.map(partial(_intact, array, number), self.tiles)
+        return [tile for tile, ok in zip(self.tiles, intact, strict=True) if not ok]
+
+    def _fill(
+        self,
+        executor: Executor,
+        arrays: Mapping[str, Any],
+        name: str,
+        wanted: Mapping[int, list[Box]],
+        unsummed: range,
+        sums: RunningSums,
+    ) -> None:
+        """Make the tiles that are `wanted` of each realization, and add the `unsummed` ones."""
+        cut, size, statistics = self.job.layout, unsummed.stop, self._statistics(name)
+        saving, left = size >= _FEWEST_SAVED, [n for n in sorted(wanted) if wanted[n]]
+        with ExitStack() as weights:
+            passes = cache(lambda: weights.enter_context(self._passes(name, executor)))
+            for numbers in layout.split(unsummed, self._round) if unsummed else [unsummed]:
+                with ExitStack() as scratch:
+                    read, write = self._holder(executor, arrays, name, numbers, scratch)
+                    while left and left[0] < numbers.stop:
+                        number = left.pop(0)
+                        with passes()(number, cut.object_shape[1:-1]) as (blocks, make):
+                            shares = _shares(blocks, wanted[number])
+                            executor.map(partial(write, number, make), shares)
+                    if not left:
+                        weights.close()
+                    earlier = sums.running(name, numbers.start) if numbers.start else None
+                    later = sums.running(name, numbers.stop) if saving and numbers else None
+                    some = Round(numbers, read, earlier, later)
+                    statistics.add(executor, some, arrays if numbers.stop == size else None)
+                    if earlier and later:
+                        earlier.discard()
+
+    def _holder(
+        self,
+        executor: Executor,
+        arrays: Mapping[str, Any],
+        name: str,
+        numbers: range,
+        stack: ExitStack,
+    ) -> tuple[Read, Callable[..., None]]:
+        """How to read and write these realizations: in the store, or else in scratch."""
+        if ensemble.stores_fields(self.job.spec):
+            return partial(_read, arrays[name]), partial(_write, arrays[name])
+        cuts = Cuts(self.job.layout.shape[1:], self.job.layout.object_shape[1:])
+        dtype = self.job.spec.output.dtype
+        held = {n: stack.enter_context(executor.scratch(cuts, dtype, "rows")) for n in numbers}
+        return partial(_read_scratch, held), partial(_write_scratch, held)
 
 
-def _within(rows: Box, pieces: Sequence[Box]) -> list[Box]:
-    return [
-        piece
-        for piece in pieces
-        if all(part.start <= piece[axis].start < part.stop for axis, part in enumerate(rows))
-    ]
+class _NoSums:
+    """For a dry run, whose steps never come to read or write any."""
+
+    def running(self, name: str, count: int) -> Any:
+        return self
+
+    def keep_running(self, count: int | None) -> None: ...
+    def save(self, name: str, values: Array) -> None: ...
+    def discard(self) -> None: ...
 
 
-def _intact(array: Any, number: int, piece: Box) -> bool:
+Share = tuple[Box, list[Box]]
+"""A block of rows, and some of the tiles that lie in it."""
+
+
+def _shares(blocks: Sequence[Box], tiles: Iterable[Box]) -> list[Share]:
+    def place(box: Box) -> tuple[int, ...]:
+        return tuple(part.start // step for part, step in zip(box, steps, strict=False))
+
+    steps, within = shape_of(blocks[0]), defaultdict(list)
+    for tile in tiles:
+        within[place(tile)].append(tile)
+    return [(rows, within[place(rows)]) for rows in blocks if place(rows) in within]
+
+
+def _local(tile: Box, rows: Box) -> Box:
+    return tuple(
+        slice(p.start - r.start, p.stop - r.start) for p, r in zip(tile, rows, strict=False)
+    )
+
+
+def _intact(array: Any, number: int, tile: Box) -> bool:
     try:
-        return not np.isnan(_read(array, 0, number, piece).min())
+        return not np.isnan(_read(array, number, tile).min())
     except ValueError:
         return False
 
 
-def _read(array: Any, mean: float | None, number: int, box: Box) -> Array:
-    found = array[slice(number, number + 1), *box][0]
-    return found - mean if mean else found
+def _read(array: Any, number: int, box: Box) -> Array:
+    return array[slice(number, number + 1), *box][0]
 
 
-def _write(
-    array: Any, number: int, make: Callable[[Box], Array], share: tuple[Box, list[Box]]
-) -> None:
-    """Make a block of rows, and write some of its objects."""
-    rows, pieces = share
+def _write(array: Any, number: int, make: Callable[[Box], Array], share: Share) -> None:
+    rows, tiles = share
     block = make(rows)
-    for piece in pieces:
-        inner = zip(piece, rows, strict=False)
-        local = (slice(part.start - of.start, part.stop - of.start) for part, of in inner)
-        array[slice(number, number + 1), *piece] = block[None, *local, piece[-1]]
+    for tile in tiles:
+        array[slice(number, number + 1), *tile] = block[None, *_local(tile, rows), tile[-1]]
 
 
-def _write_box(array: Any, make: Callable[[Box], Array], box: Box) -> None:
-    array[box] = make(box)
+def _read_scratch(held: Mapping[int, Scratch], number: int, box: Box) -> Array:
+    return held[number][box]
 
 
-def _write_moments(array: Any, size: int, maps: list[Any], box: Box) -> None:
-    from fieldmill_engine.estimators.moments import Moments
-
-    moments = Moments.empty(shape_of(box))
-    for number in range(size):
-        moments.update(_read(array, 0, number, box)[None])
-    sums = moments.sums.reshape(len(MOMENTS), -1)
-    for start in range(0, sums.shape[1], _PIECE):  # The results take the place of the sums.
-        part = sums[:, start : start + _PIECE]
-        results = Moments(size, part).result()
-        part[...] = [results[each] for each in MOMENTS]
-    for stored, result in zip(maps, moments.sums, strict=True):
-        stored[box] = result
+def _write_scratch(
+    held: Mapping[int, Scratch], number: int, make: Callable[[Box], Array], share: Share
+) -> None:
+    rows, tiles = share
+    block = make(rows)
+    for across, _ in itertools.groupby(tiles, lambda tile: tile[:-1]):
+        held[number][across] = block[_local(across, rows)]
