@@ -7,26 +7,25 @@ units, so a change of units changes nothing else.
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import optimize
-from scipy.spatial.transform import Rotation
 
 from fieldmill_engine.covariance.models import MODELS
 from fieldmill_engine.covariance.models.anisotropic import Anisotropic
-from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.estimators.differences import Cloud
+from fieldmill_engine.estimators.structure import Structure, correlation
 from fieldmill_engine.numerics.arrays import Array
 
-TURNS = ("angle", "dip", "roll")
+MOST_STRUCTURES = 3
+
 _FLOOR = 1e-5  # Of the variance. Semivariances below it count by their absolute error.
-_LONGEST = 3.0  # Of the data's extent. Beyond it, a length trades freely against the variance.
-_SHAPE_RANGE = (0.05, 20.0)
 _STARTS = 4
+_LEAST_SHARE = 1e-4  # Of the sill. A nested structure with less is left out.
 
 
 def fittable() -> list[str]:
@@ -45,8 +44,10 @@ def fittable() -> list[str]:
 
 @dataclass(frozen=True)
 class Estimate:
-    parameters: dict[str, Any]
-    """As a config's field has them."""
+    variance: float
+    nugget: float
+    components: list[dict[str, Any]]
+    """Each structure as a config has it: its `model`, its part of the `variance`, and the rest."""
     misfit: float
     """The root mean square of the variogram's relative error, over ten classes of lags."""
     correlated: bool
@@ -54,135 +55,143 @@ class Estimate:
     limited: list[str]
     """The parameters that ended at a limit of the search, so that the data does not fix them."""
 
+    def covariance(self, axes: tuple[str, ...], lags: Array) -> Array:
+        """Without the nugget."""
+        parts = (c["variance"] * correlation(c["model"], axes, c, lags) for c in self.components)
+        return np.asarray(sum(parts))
+
 
 @dataclass(frozen=True)
 class Problem:
-    name: str
-    axes: tuple[str, ...]
+    """The unknowns are the sill's, then each structure's, then how the structures share the sill."""
+
+    names: tuple[str, ...]
+    """The model of each nested structure."""
     extents: Mapping[str, float]
     cloud: Cloud
     fixed: Mapping[str, Any]
+    """The whole's `variance` and `nugget`, where they are held."""
+    held: Sequence[Mapping[str, Any]]
+    """For each structure, its parameters that are held."""
     isotropic: bool = False
 
     def solve(self) -> Estimate:
-        ranges = self._ranges
-        best = np.empty(0)
-        if ranges:
-            bounds = np.array(list(ranges.values())).T
-            starts = (np.clip([start[key] for key in ranges], *bounds) for start in self._starts())
-            ranked = sorted({tuple(start): None for start in starts}, key=self._cost)
-            options = {"bounds": bounds, "xtol": 1e-10, "ftol": 1e-10, "gtol": 1e-12}
-            for start in ranked[:_STARTS]:
-                end = optimize.least_squares(self._residuals, start, max_nfev=150, **options).x
-                # Equivalent optima are many, and rounding must not choose among them.
-                if not best.size or self._cost(end) < self._cost(best) * (1 - 1e-4):
-                    best = end
-        limited = [
-            key
-            for (key, (low, high)), value in zip(ranges.items(), best, strict=True)
-            if key.startswith("length") and min(value - low, high - value) < 1e-2
-        ]
-        found = self._tidied(self._parameters(best))
-        modelled = self._variogram(found)
-        correlated = bool(np.abs(modelled / found["variance"] - 1).max() > 0.05)
-        return Estimate(found, self._misfit(modelled), correlated, limited)
+        best = self._best
+        (variance, nugget), own, shares = self._split(best)
+        if "nugget" in self._sill_ranges and nugget < 1e-7 * variance:
+            nugget = 0.0
+        components, limited = list[dict[str, Any]](), list[str]()
+        for structure, unknowns, share in zip(self._structures, own, shares, strict=True):
+            if share >= _LEAST_SHARE:
+                keys = structure.tidied(structure.parameters(unknowns))
+                components.append({"model": structure.name, "variance": share} | keys)
+                limited += structure.limited(unknowns)
+        total = sum(each["variance"] for each in components)
+        for each in components:
+            each["variance"] *= (variance - nugget) / total
+        found = Estimate(variance, nugget, components, 0, False, list(dict.fromkeys(limited)))
+        modelled = np.maximum(variance - found.covariance(self.axes, self.cloud.lags), 0)
+        correlated = bool(np.abs(modelled / variance - 1).max() > 0.05)
+        return replace(found, misfit=self._misfit(modelled), correlated=correlated)
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return tuple(self.extents)
 
     @property
     def unknowns(self) -> int:
         return len(self._ranges)
 
     @cached_property
-    def _space(self) -> list[str]:
-        return [axis for axis in self.axes if axis != "time"]
+    def _structures(self) -> list[Structure]:
+        return [
+            Structure(name, self.extents, self.cloud.lags, held, self.isotropic)
+            for name, held in zip(self.names, self.held, strict=True)
+        ]
 
     @cached_property
-    def _diagonal(self) -> float:
-        return math.hypot(*(self.extents[axis] for axis in self._space))
-
-    def _length_key(self, axis: str) -> str:
-        return "length" if self.isotropic and axis != "time" else f"length.{axis}"
-
-    def _scale(self, axis: str) -> float:
-        return self.extents[axis] if axis == "time" else self._diagonal
-
-    @cached_property
-    def _ranges(self) -> dict[str, tuple[float, float]]:
-        """The unknowns. Lengths and the variance are logarithms, the nugget is a share."""
+    def _sill_ranges(self) -> dict[str, tuple[float, float]]:
+        """The variance is a logarithm, and the nugget is a share."""
         ranges = {} if self.cloud.independent else {"variance": (-12.0, 12.0)}
         ranges["nugget"] = (0.0, 1.0)
-        for axis, lags in zip(self.axes, np.abs(self.cloud.lags), strict=True):
-            if axis not in self.fixed.get("length", {}):
-                shortest = np.quantile(lags[lags > 0], 0.01) if lags.any() else self.extents[axis]
-                low = math.log(shortest / 20 / self._scale(axis))
-                ranges[self._length_key(axis)] = (low, math.log(_LONGEST))
-        model = MODELS[self.name]
-        for key, each in model.parameters().items():
-            if key in TURNS and set(each.needs_axes) <= set(self.axes):
-                # A model that is the same all round has no direction to find.
-                if not self.isotropic or (key != "roll" and not self._is_round):
-                    ranges[key] = (-2 * math.pi, 2 * math.pi)
-            elif key not in Anisotropic.parameters():
-                low = _SHAPE_RANGE[0] if each.at_least is None else each.at_least
-                ranges[key] = (low, min(each.at_most or math.inf, _SHAPE_RANGE[1]))
         return {key: limits for key, limits in ranges.items() if key not in self.fixed}
 
     @cached_property
-    def _is_round(self) -> bool:
-        """Whether the model treats its x and y axes alike."""
-        if not {"x", "y"} <= set(self.axes):
-            return True
-        probes = np.eye(len(self.axes))[:, [self.axes.index("x"), self.axes.index("y")]] / 2
-        along = self._correlation({"length": dict.fromkeys(self.axes, 1.0)}, probes)
-        return bool(np.isclose(*along))
+    def _ranges(self) -> list[tuple[float, float]]:
+        own = [limits for each in self._structures for limits in each.ranges.values()]
+        return [*self._sill_ranges.values(), *own, *[(0.0, 1.0)] * (len(self.names) - 1)]
 
-    def _starts(self) -> Iterator[dict[str, float]]:
-        declared = MODELS[self.name].parameters()
-        base = {key: declared[key].default for key in self._ranges if key in declared}
-        base |= {"variance": 0.0, "nugget": 0.01}
-        angles = (0, 45, -45, 90) if "angle" in self._ranges else (0,)
-        shares = np.geomspace(1e-3, 1, 10)
-        times = shares[::2] if "time" in self.axes and self._space else [None]
-        for share, ratio, angle, time in itertools.product(shares, (1, 3, 1 / 3), angles, times):
-            start = base | {"angle": math.radians(angle)}
-            for axis in self.axes:
-                length = time if axis == "time" and time else share
-                length *= self.extents[axis] / self._scale(axis) * (ratio if axis == "x" else 1)
-                start[self._length_key(axis)] = math.log(length)
-            yield start
+    @cached_property
+    def _best(self) -> Array:
+        best, bounds = np.empty(0), np.array(self._ranges).T
+        options = {"bounds": bounds, "xtol": 1e-10, "ftol": 1e-10, "gtol": 1e-12}
+        for start in self._ranked_starts() if self._ranges else ():
+            end = optimize.least_squares(self._residuals, start, max_nfev=150, **options).x
+            # Equivalent optima are many, and rounding must not choose among them.
+            if not best.size or self._cost(end) < self._cost(best) * (1 - 1e-4):
+                best = end
+        return best
 
-    def _parameters(self, unknowns: Any) -> dict[str, Any]:
-        free = dict(zip(self._ranges, map(float, unknowns), strict=True))
-        found = {key: value for key, value in free.items() if not key.startswith("length")}
-        found |= {key: math.degrees(free[key]) for key in TURNS if key in free}
+    def _ranked_starts(self) -> Iterator[Sequence[float]]:
+        if len(self.names) > 1:
+            yield from self._nested_starts()
+            return
+        sill = [{"variance": 0.0, "nugget": 0.01}[key] for key in self._sill_ranges]
+        starts = {(*sill, *own): None for own in self._structures[0].starts()}
+        yield from sorted(starts, key=self._cost)[:_STARTS]
+
+    def _nested_starts(self) -> Iterator[Sequence[float]]:
+        """Each structure's fit alone, stretched: the best start for each order of their lengths."""
+        alone = [
+            replace(self, names=(name,), held=[held])._best
+            for name, held in zip(self.names, self.held, strict=True)
+        ]
+        count, sill = len(self.names), len(self._sill_ranges)
+        shares = [1 / (count - k) for k in range(count - 1)]
+        orders: dict[Any, list[Array]] = {}
+        for factors in itertools.permutations(np.log([1 / 16, 1 / 4, 1, 3]), count):
+            own = [
+                value + factor * key.startswith("length")
+                for each, found, factor in zip(self._structures, alone, factors, strict=True)
+                for key, value in zip(each.ranges, found[sill:], strict=True)
+            ]
+            order = tuple((self.names[k], str(self.held[k])) for k in np.argsort(factors))
+            start = np.clip([*alone[0][:sill], *own, *shares], *np.array(self._ranges).T)
+            orders.setdefault(order, []).append(start)
+        for starts in orders.values():
+            yield from map(list, sorted(starts, key=self._cost)[: max(_STARTS // len(orders), 1)])
+
+    def _split(self, unknowns: Any) -> tuple[tuple[float, float], list[tuple[float, ...]], Array]:
+        """The variance and the nugget, each structure's unknowns, and its share."""
+        rest = map(float, unknowns)
+        free = {key: next(rest) for key in self._sill_ranges}
+        own = [tuple(itertools.islice(rest, len(each.ranges))) for each in self._structures]
         nugget, variance = self.fixed.get("nugget", 0.0), self.cloud.variance
         if "variance" in free:
-            found["variance"] = nugget + variance * math.exp(free["variance"])
-        else:
-            found["variance"] = max(nugget, variance)
-        found |= self.fixed
-        if "nugget" in free:
-            found["nugget"] *= found["variance"]
-        lengths = dict(self.fixed.get("length", {}))
-        for axis in self.axes:
-            if axis not in lengths:
-                lengths[axis] = self._scale(axis) * math.exp(free[self._length_key(axis)])
-        return found | {"length": lengths}
+            variance = nugget + variance * math.exp(free["variance"])
+        variance = self.fixed.get("variance", max(nugget, variance))
+        taken = np.array([*rest, 1.0])  # Each takes a part of what those before it have left.
+        shares = taken * np.cumprod([1, *(1 - taken[:-1])])
+        return (variance, free["nugget"] * variance if "nugget" in free else nugget), own, shares
 
-    def _correlation(self, parameters: Mapping[str, Any], lags: Array) -> Array:
-        ndim = len(self.axes)
-        grid = Grid(self.axes, (1,) * ndim, (1.0,) * ndim, (False,) * ndim)
-        own = {key: v for key, v in parameters.items() if key in MODELS[self.name].parameters()}
-        model = MODELS[self.name](domain=grid, **own)
-        assert isinstance(model, Anisotropic)
-        return model.covariance_at(list(lags))
+    @cached_property
+    def _correlation(self) -> Callable[[int, tuple[float, ...]], Array]:
+        """Of one structure. Most steps of a Jacobian leave it as it was."""
 
-    def _variogram(self, parameters: Mapping[str, Any]) -> Array:
-        sill, nugget = parameters["variance"], parameters["nugget"]
-        correlation = self._correlation(parameters, self.cloud.lags)
-        return np.asarray(np.maximum(sill - (sill - nugget) * correlation, 0))
+        @lru_cache(4 * len(self.names))
+        def of(index: int, unknowns: tuple[float, ...]) -> Array:
+            each = self._structures[index]
+            return correlation(each.name, self.axes, each.parameters(unknowns), self.cloud.lags)
+
+        return of
+
+    def _variogram(self, unknowns: Any) -> Array:
+        (sill, nugget), own, shares = self._split(unknowns)
+        mixed = sum(share * self._correlation(k, own[k]) for k, share in enumerate(shares))
+        return np.asarray(np.maximum(sill - (sill - nugget) * mixed, 0))
 
     def _residuals(self, unknowns: Any) -> Array:
-        cloud, modelled = self.cloud, self._variogram(self._parameters(unknowns))
+        cloud, modelled = self.cloud, self._variogram(unknowns)
         excess = (cloud.semivariances - modelled) / (modelled + _FLOOR * cloud.variance)
         deviance = np.maximum(2 * (excess - np.log1p(excess)), 0)
         return np.asarray(np.sign(excess) * np.sqrt(deviance * cloud.weights / cloud.weights.sum()))
@@ -198,36 +207,3 @@ class Problem:
 
     def _cost(self, unknowns: Any) -> float:
         return float(np.square(self._residuals(unknowns)).sum())
-
-    def _tidied(self, found: dict[str, Any]) -> dict[str, Any]:
-        """One of the several ways to write the same model."""
-        if "nugget" in self._ranges and found["nugget"] < 1e-7 * found["variance"]:
-            found["nugget"] = 0.0
-        turns = [key for key in TURNS if key in found]
-        lengths = {f"length.{axis}" for axis in self._space}
-        if "angle" in turns and self._is_round and {*turns, *lengths} <= self._ranges.keys():
-            return found | _upright(found)
-        for key in self._ranges.keys() & turns:
-            period = 180 if len(turns) == 1 else 360
-            found[key] = (found[key] + period / 2) % period - period / 2
-        return found
-
-
-def _upright(found: Mapping[str, Any]) -> dict[str, Any]:
-    """The same ellipsoid, with z its steepest axis and x the longer of the other two.
-
-    If that one lies within 10° of the grid's y, it is y instead, which needs almost no turn.
-    """
-    angle, dip, roll = (found.get(key, 0.0) for key in TURNS)
-    axes = Rotation.from_euler("ZYX", [angle, -dip, roll], degrees=True).as_matrix().T
-    lengths = [found["length"].get(axis, 0.0) for axis in "xyz"]
-    z = int(np.abs(axes[:, 2]).argmax())
-    y, x = sorted({0, 1, 2} - {z}, key=lengths.__getitem__)
-    if abs(axes[x, 1]) > math.cos(math.radians(10)):
-        x, y = y, x
-    along, up = axes[x] * math.copysign(1, axes[x, 0]), axes[z] * math.copysign(1, axes[z, 2])
-    frame = Rotation.from_matrix(np.column_stack([along, np.cross(up, along), up]))
-    turns = zip(TURNS, frame.as_euler("ZYX", degrees=True) * [1, -1, 1], strict=True)
-    renamed = {"x": lengths[x], "y": lengths[y], "z": lengths[z]}
-    length = {axis: renamed.get(axis, value) for axis, value in found["length"].items()}
-    return {key: float(value) for key, value in turns if key in found} | {"length": length}

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fieldmill.analysis import axes, streaming, summary
+from fieldmill.analysis.geometry import Geometry
 from fieldmill.analysis.samples import Samples
 from fieldmill.analysis.streaming import Execution
 from fieldmill.errors import ConfigError
@@ -42,9 +43,11 @@ def config_axes(found: Samples) -> dict[str, str]:
     return {name: str(axis) for axis in AXES for name in names if told[name] == axis}
 
 
-def cloud_of(found: Samples, names: list[str], execution: Execution) -> Cloud:
-    """Its lags have a row for each of the data's axes in `names`."""
-    return (_of_points if found.domain.irregular else _of_grid)(found, names, execution)
+def cloud_of(found: Samples, geometry: Geometry, execution: Execution) -> Cloud:
+    """Its lags have a row for each of the geometry's `extents`."""
+    if found.domain.irregular or geometry.curved:
+        return _of_points(found, geometry, execution)
+    return _of_grid(found, list(geometry.axes), execution)
 
 
 def _of_grid(found: Samples, names: list[str], execution: Execution) -> Cloud:
@@ -58,25 +61,25 @@ def _of_grid(found: Samples, names: list[str], execution: Execution) -> Cloud:
     return Cloud(np.array(rows), values, weights, mean, variance, found.count >= MANY_SAMPLES)
 
 
-def _of_points(found: Samples, names: list[str], execution: Execution) -> Cloud:
+def _of_points(found: Samples, geometry: Geometry, execution: Execution) -> Cloud:
     domain, name = found.domain, str(found.first.name)
-    for dim in domain.sizes.keys() & domain.positions.keys() & {*names}:
+    for dim in domain.sizes.keys() & geometry.axes.keys():
         if not axes.has_positions(found.first, dim):
             raise ConfigError(f"{dim} has no positions. Give it the coordinates x, y or z.")
-    if domain.instants == 1 and domain.space[0] not in domain.sizes:
-        points = np.array([domain.positions[axis] for axis in names])
-    else:
-        points = domain.places()[[domain.space.index(axis) for axis in names]]
-    many = found.count * domain.instants >= MANY_SAMPLES
-    first, second, weights = differences.choose_pairs(points, np.inf if many else _LONGEST_PAIR)
+    points, many = geometry.points, found.count * domain.instants >= MANY_SAMPLES
+    longest = np.inf if many else _LONGEST_PAIR
+    first, second, weights = differences.choose_pairs(geometry.chart, longest)
     if not len(first):
         raise ConfigError(f"{points.shape[1]} points are too few for a fit. Give more.")
     request = Request(domain, {name: replace(found.variables()[name], mean=None)}, frozenset())
     start = functools.partial(_start, request, points, first, second)
     results = streaming.reduce(found, request, start, _result, execution)
-    lags, weights = points[:, first] - points[:, second], weights * results["counts"]
+    lags, weights = geometry.lags(first, second), weights * results["counts"]
+    if not domain.irregular:  # A grid's row at a pole is one point, not repeated measurements.
+        weights = weights * lags.any(axis=0)
+    corners = np.array([[0, extent] for extent in geometry.extents.values()])
     return Cloud(
-        *differences.gather(points, lags, results["semivariances"], weights),
+        *differences.gather(corners, lags, results["semivariances"], weights),
         float(results["mean"]),
         float(results["variance"]),
         bool(results["independent"]),

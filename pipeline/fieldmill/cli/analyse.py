@@ -105,7 +105,10 @@ def stats(
 @app.command()
 def fit(
     source: Source,
-    model: Annotated[str, typer.Option(metavar="NAME", help="The model to fit.")] = "matern",
+    model: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="The model, by default matern. Repeat it to nest them."),
+    ] = None,
     variable: Annotated[
         str | None, typer.Option(metavar="NAME", help="The variable or column to fit.")
     ] = None,
@@ -120,6 +123,17 @@ def fit(
         list[str] | None,
         typer.Option("--fix", metavar="KEY=VALUE", help="Hold a parameter. May be repeated."),
     ] = None,
+    trend: Annotated[bool, typer.Option("--trend", help="Fit a linear trend too.")] = False,
+    condition: Annotated[
+        bool, typer.Option("--condition", help="Condition the config on the same data.")
+    ] = False,
+    sphere: Annotated[
+        bool | None,
+        typer.Option("--sphere/--plane", help="Whether x and y are longitude and latitude."),
+    ] = None,
+    radius: Annotated[
+        float | None, typer.Option(metavar="R", help="The sphere's radius. Default: 6371.")
+    ] = None,
     out: Annotated[
         str | None, typer.Option(metavar="FILE", help="Write the config here, not to stdout.")
     ] = None,
@@ -127,26 +141,33 @@ def fit(
 ) -> None:
     """Fit a model to gridded fields, scattered samples or station records, and write a config."""
     from fieldmill import storage
-    from fieldmill.analysis import destination, fitting
+    from fieldmill.analysis import destination, fitted_config, fitting
 
     place = None if out is None else storage.resolve(out)
     if place:
         destination.require_no_config(place, storage.resolve(source), overwrite)
     result = fitting.fit(
         source,
-        model,
+        model or "matern",
         variable=variable,
         columns=_table("--column", columns),
         dim=_dimension(dim),
         log=log,
         isotropic=isotropic,
         fixed=_table("--fix", fixed),
+        trend=trend,
+        condition=condition,
+        sphere=sphere,
+        radius=radius,
         **_hints(missing, decimal, dayfirst),
     )
     _print_notes(result.notes)
     if place:
+        fitted_config.rebase(result, place.local and place.local.parent)
         destination.write_config(result, place)
         print(f"Wrote {place}")
+        if result.leave_one_out:
+            print(result.leave_one_out)
     else:
         print(result.to_toml(), end="")
 
