@@ -63,7 +63,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Problem:
-    """The unknowns are the sill's, then each structure's, then how the structures share the sill."""
+    """The unknowns are the sill's, then each structure's, then their shares of the sill."""
 
     names: tuple[str, ...]
     """The model of each nested structure."""
@@ -76,7 +76,7 @@ class Problem:
     isotropic: bool = False
 
     def solve(self) -> Estimate:
-        best = self._best
+        best = self.optimum
         (variance, nugget), own, shares = self._split(best)
         if "nugget" in self._sill_ranges and nugget < 1e-7 * variance:
             nugget = 0.0
@@ -122,7 +122,8 @@ class Problem:
         return [*self._sill_ranges.values(), *own, *[(0.0, 1.0)] * (len(self.names) - 1)]
 
     @cached_property
-    def _best(self) -> Array:
+    def optimum(self) -> Array:
+        """The unknowns at the least cost."""
         best, bounds = np.empty(0), np.array(self._ranges).T
         options = {"bounds": bounds, "xtol": 1e-10, "ftol": 1e-10, "gtol": 1e-12}
         for start in self._ranked_starts() if self._ranges else ():
@@ -143,7 +144,7 @@ class Problem:
     def _nested_starts(self) -> Iterator[Sequence[float]]:
         """Each structure's fit alone, stretched: the best start for each order of their lengths."""
         alone = [
-            replace(self, names=(name,), held=[held])._best
+            replace(self, names=(name,), held=[held]).optimum
             for name, held in zip(self.names, self.held, strict=True)
         ]
         count, sill = len(self.names), len(self._sill_ranges)

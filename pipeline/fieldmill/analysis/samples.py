@@ -55,7 +55,7 @@ class Samples:
             mean = array.attrs.get("model_mean", stated)
             known = isinstance(mean, int | float | np.number)
             units = str(array.attrs.get("units", "")) or None
-            found[str(name)] = Variable(units, float(mean) if known else None)
+            found[str(name)] = Variable(units, float(mean) if known else None, _classes(array))
         return found
 
     def paired(self) -> bool:
@@ -105,6 +105,15 @@ def select(data: xr.Dataset, names: list[str]) -> xr.Dataset:
             known = nearest(name, map(str, data.data_vars), "variables")
             raise ConfigError(f"there is no variable {name!r}. {known}.")
     return data.set_coords([name for name in _positions(data) if name not in names])[names]
+
+
+def _classes(array: xr.DataArray) -> dict[str, float]:
+    """From CF's flags. Masks of bits are no classes."""
+    names = str(array.attrs.get("flag_meanings", "")).replace("/", "_").split()
+    values = np.atleast_1d(array.attrs.get("flag_values", []))
+    if "flag_masks" in array.attrs or values.dtype.kind not in "iuf" or len(names) != len(values):
+        return {}
+    return dict(zip(names, map(float, values), strict=True))
 
 
 def _config(data: xr.Dataset) -> Mapping[str, Any]:

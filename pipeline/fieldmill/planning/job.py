@@ -13,8 +13,8 @@ from fieldmill.planning.certificate import Certificate
 from fieldmill.planning.layout import Layout
 from fieldmill_engine.methods.base import Recipe
 from fieldmill_engine.numerics.memory_budget import Footprint
-from fieldmill_engine.simulation import Realizer
 from fieldmill_engine.steps.chain import Chain
+from fieldmill_engine.steps.plurigaussian import Realizes
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Job:
         return recipes_of(self.spec, self.records)
 
     @cached_property
-    def realizers(self) -> dict[Group, Realizer]:
+    def realizers(self) -> dict[Group, Realizes]:
         self.require_memory(or_slabs=False)
         return simulations.realizers(self.spec, self.recipes)
 

@@ -1,10 +1,10 @@
 """From a Spec to a scheduled job."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from fieldmill.building import covariances, simulations
+from fieldmill.building import covariances, facies, simulations
 from fieldmill.config.spec import Spec
 from fieldmill.errors import Caution, ConfigError
 from fieldmill.estimation import ensemble
@@ -16,6 +16,7 @@ from fieldmill.planning.schedules.whole import WholeRealizations
 from fieldmill.wording import format_bytes
 from fieldmill_engine.features import Feature
 from fieldmill_engine.methods import registry
+from fieldmill_engine.methods.base import Recipe
 from fieldmill_engine.numerics.memory_budget import Footprint
 
 
@@ -38,6 +39,8 @@ def schedule_of(
         found, footprint = found | certificates, footprint + own
         for caution in cautions:
             warnings.warn(caution, Caution, stacklevel=3)
+    for name, of in facies.cut_fields(spec).items():
+        found[name], footprint = _of_classes(spec, name, [found[n] for n in of], footprint)
     job = Job(spec, {name: found[name] for name in spec.fields}, layout.of(spec, stored), footprint)
     job.require_memory(or_slabs=True)
     made = fitted(job, slab_limits.budget(spec))
@@ -47,6 +50,21 @@ def schedule_of(
             f"{format_bytes(made.memory_bytes)}. Raise it. {smaller(job, spec.cluster.memory)}"
         )
     return made
+
+
+def _of_classes(
+    spec: Spec, name: str, under: Sequence[certificate.Certificate], made: Footprint
+) -> tuple[certificate.Certificate, Footprint]:
+    """The first Gaussian field's recipe and the larger errors, with the classes' own variance."""
+    chain = facies.chain(spec, name)
+    with simulations.refusals((name,)):
+        chain.check()
+    keys = {key: getattr(under[0], key) for key in ("lattice", *Recipe.__annotations__)}
+    for key in ("covariance_error", "increment_error", "kriging_error"):
+        errors = (getattr(each, key) for each in under)
+        keys[key] = max((error for error in errors if error is not None), default=None)
+    found = certificate.Certificate(**keys, variance=chain.field.variance)
+    return found, chain.cutting.footprint(made)
 
 
 def fitted(job: Job, limit: int) -> Schedule:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from fieldmill import machine
 from fieldmill.building import covariances, simulations
+from fieldmill.config import facies_spec
 from fieldmill.config.spec import Spec
 from fieldmill.estimation import ensemble, labels
 from fieldmill.planning import memory
@@ -57,6 +58,8 @@ def _job_obstacle(spec: Spec, layout: Layout) -> str | None:
         return f"output.{'shards' if layout.shards else 'chunks'}.realization = 1"
     wanted, options = set(ensemble.arrays(spec)), spec.statistics
     plain = {f"{name}_{each}" for name in spec.fields for each in (*MOMENTS, "spectrum")}
+    for name, field in spec.fields.items():
+        plain |= {f"{name}_probability_{each}" for each in facies_spec.classes(field)}
     if wanted - plain or (options and (options.window or options.detrend)):
         return "no statistics but moments and the spectrum, with no window or detrending"
     for name in spec.fields:

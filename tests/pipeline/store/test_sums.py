@@ -123,7 +123,9 @@ def test_every_estimator_merges_the_same_after_it_is_saved(tmp_path, domain):
     spec = config(size=12, grid={"shape": {"time": 8, "x": 5}})
     if domain == "points":
         spec["grid"] = {"points": {"x": [0, 1, 2.5, 7]}}
-    spec["fields"]["g"] = spec["fields"]["f"]
+    spec["fields"]["g"] = spec["fields"]["f"] | {
+        "transform": {"name": "facies", "proportions": [0.5] * 2}
+    }
     spec["statistics"] = {"compute": compute, "thresholds": [0.5]}
     spec["ensemble"]["antithetic"] = True
     job = job_of(spec)

@@ -7,17 +7,18 @@ the bits of one that never stopped. Sums are cut as the store is, whatever the w
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from fieldmill.config import facies_spec
 from fieldmill.estimation import ensemble, labels
 from fieldmill.planning.job import Job
 from fieldmill.planning.schedules.base import Pieces
 from fieldmill.planning.slab_limits import MOMENTS
 from fieldmill_engine.domains.grid import Grid
-from fieldmill_engine.estimators import slab_spectrum
+from fieldmill_engine.estimators import probability, slab_spectrum
 from fieldmill_engine.numerics.arrays import Array, Box, boxes, half_shape, shape_of, whole
 from fieldmill_engine.numerics.out_of_core import Executor
 
@@ -49,7 +50,7 @@ class SlabStatistics:
     @property
     def pieces(self) -> list[str]:
         """The names under which the sums are saved."""
-        names = [_piece(each, tile) for each in MOMENTS if self._has(each) for tile in self.tiles]
+        names = [_piece(each, tile) for each in self._maps for tile in self.tiles]
         rows = boxes(whole(self.job.layout.shape[1:-1]), self.job.layout.object_shape[1:-1])
         names += [_piece("spectrum", each) for each in rows if self._has("spectrum")]
         return [_COUNT, *names]
@@ -57,8 +58,10 @@ class SlabStatistics:
     @property
     def bytes(self) -> int:
         shape = self.job.layout.shape[1:]
-        moments = sum(map(self._has, MOMENTS)) * math.prod(shape)
-        return 8 * (moments + self._has("spectrum") * math.prod(half_shape(shape)))
+        return 8 * (
+            len(self._maps) * math.prod(shape)
+            + self._has("spectrum") * math.prod(half_shape(shape))
+        )
 
     def add(self, executor: Executor, some: Round, results: Mapping[str, Any] | None) -> None:
         """Given the store's arrays as `results`, also write the statistics so far into them."""
@@ -66,6 +69,9 @@ class SlabStatistics:
         if self._has("mean"):
             maps = None if results is None else [results[f"{stem}_{each}"] for each in MOMENTS]
             executor.map(partial(_add_moments, some, maps), self.tiles)
+        for each, value in self._classes.items():
+            out = None if results is None else results[f"{stem}_{each}"]
+            executor.map(partial(_add_class, some, each, value, out), self.tiles)
         if self._has("spectrum"):
             with slab_spectrum.power(
                 self.grid,
@@ -83,7 +89,21 @@ class SlabStatistics:
             some.later.save(_COUNT, np.array(some.numbers.stop))
 
     def _has(self, statistic: str) -> bool:
-        return f"{self.name}_{statistic}" in ensemble.arrays(self.job.spec)
+        return f"{self.name}_{statistic}" in self._arrays
+
+    @cached_property
+    def _arrays(self) -> set[str]:
+        return set(ensemble.arrays(self.job.spec))
+
+    @property
+    def _classes(self) -> dict[str, float]:
+        """The value that each map of probability counts."""
+        found = facies_spec.classes(self.job.spec.fields[self.name]).items()
+        return {key: value for name, value in found if self._has(key := f"probability_{name}")}
+
+    @property
+    def _maps(self) -> list[str]:
+        return [*filter(self._has, MOMENTS), *self._classes]
 
 
 def _piece(statistic: str, box: Box) -> str:
@@ -104,6 +124,17 @@ def _save_power(pieces: Pieces, rows: Box, power: Array) -> None:
 
 def _write_box(array: Any, make: Callable[[Box], Array], box: Box) -> None:
     array[box] = make(box)
+
+
+def _add_class(some: Round, statistic: str, value: float, out: Any, box: Box) -> None:
+    name = _piece(statistic, box)
+    count = some.earlier.load(name) if some.earlier else np.zeros(shape_of(box), np.int64)
+    for number in some.numbers:
+        count += probability.counts(some.read(number, box)[None], value)
+    if some.later:
+        some.later.save(name, count)
+    if out is not None:
+        out[box] = count / some.numbers.stop
 
 
 def _add_moments(some: Round, maps: list[Any] | None, box: Box) -> None:

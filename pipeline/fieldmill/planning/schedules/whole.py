@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fieldmill.building import covariances, simulations
+from fieldmill.building import facies, simulations
 from fieldmill.errors import ConfigError
 from fieldmill.estimation import ensemble
 from fieldmill.estimation.partial import Partial
@@ -46,7 +46,7 @@ class WholeRealizations(Schedule):
         return None
 
     def remake(self, name: str, numbers: range, tiles: Sequence[Box]) -> Iterator[Array]:
-        made = self.job.realizers[covariances.group_of(self.job.spec, name)].realize(numbers)
+        made = self.job.realizers[facies.together_with(self.job.spec, name)].realize(numbers)
         return (made[name][:, *tile] for tile in tiles)
 
 
@@ -58,7 +58,7 @@ def fill_span(
     Among the first `reuse` realizations, chunks that are whole are read instead of being made.
     """
     arrays, tree = open_arrays(layout.stored_fields(job.spec)), Tree.of(job.layout)
-    groups = covariances.groups(job.spec)
+    groups = facies.together(job.spec)
     # Looked up once, and only if something is missing: it takes a digest of the config's inputs.
     realizers = cache(lambda: simulations.cached_realizers(job.spec, job.recipes))
     writes: list[Future[None]] = []
