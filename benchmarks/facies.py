@@ -30,7 +30,7 @@ def ours(side: int, size: int, data: dict) -> np.ndarray:
     return fieldmill.plan(config(side, size, data)).realize(range(size))["rock"]
 
 
-def theirs(side: int, size: int, data: dict) -> np.ndarray:
+def theirs(side: int, size: int, data: dict, seed: int = 1) -> np.ndarray:
     """With its defaults: 100 turning bands, and 100 sweeps of its Gibbs sampler."""
     wells, grid = gl.Db(), gl.DbGrid.create([side, side])
     wells["x"], wells["y"], wells["facies"] = data["x"] * 1.0, data["y"] * 1.0, data["value"] + 1.0
@@ -42,9 +42,14 @@ def theirs(side: int, size: int, data: dict) -> np.ndarray:
         gl.Model.createFromParam(gl.ECov.EXPONENTIAL, range=side * n, flagRange=False)
         for n in LENGTHS
     ]
-    if gl.simpgs(wells, grid, shares, *models, gl.NeighUnique(), nbsimu=size):
+    if gl.simpgs(wells, grid, shares, *models, gl.NeighUnique(), nbsimu=size, seed=seed):
         raise SystemExit("simpgs failed")
     return grid["Facies*"].T.reshape(size, side, side) - 1
+
+
+def theirs_singly(side: int, size: int, data: dict) -> np.ndarray:
+    """Slower. But in 1.11.1, a call for several realizations misses some of the data."""
+    return np.concatenate([theirs(side, 1, data, 1 + 7919 * k) for k in range(size)])
 
 
 def timed(make: Callable[..., np.ndarray], *arguments: object) -> tuple[float, np.ndarray]:
@@ -57,7 +62,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=256)
     parser.add_argument("--observations", type=int, default=100)
-    parser.add_argument("--size", type=int, default=50)
+    parser.add_argument("--size", type=int, default=40)
     options = parser.parse_args()
     side, size = options.side, options.size
 
@@ -66,7 +71,7 @@ def main() -> None:
     data = {"x": x, "y": y, "value": truth[y, x].astype(float)}
     print(f"{size} realizations of {side}² with {len(x)} data, set-up included, libraries loaded")
     seconds = {}
-    for name, make in ("fieldmill", ours), ("gstlearn", theirs):
+    for name, make in ("fieldmill", ours), ("gstlearn", theirs), ("singly", theirs_singly):
         make(16, 2, {"x": np.array([1, 9]), "y": np.array([2, 7]), "value": np.array([0.0, 1.0])})
         seconds[name], made = timed(make, side, size, data)
         shares = np.array([(made == k).mean(axis=0) for k in range(len(SHARES))])
@@ -76,7 +81,8 @@ def main() -> None:
             f"{(made[:, y, x] == data['value']).mean():.1%}; Brier score {score:.3f}; shares "
             + ", ".join(f"{each:.3f}" for each in shares.mean(axis=(1, 2)))
         )
-    print(f"fieldmill is {seconds['gstlearn'] / seconds['fieldmill']:.1f} times as fast")
+    ratio = min(seconds["gstlearn"], seconds["singly"]) / seconds["fieldmill"]
+    print(f"fieldmill is {ratio:.1f} times as fast as the faster way to call gstlearn")
 
 
 if __name__ == "__main__":

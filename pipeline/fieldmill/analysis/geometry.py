@@ -16,7 +16,10 @@ from fieldmill_engine.numerics.arrays import Array
 
 _POINTS_ALONG = {1: 1024, 2: 128, 3: 48, 4: 24}  # The longest side of a grid around samples.
 _EARTH = 6371.0
-_GEOGRAPHIC = {"x": ("lon", "lng", "degrees_e", "degree_e"), "y": ("lat", "degrees_n", "degree_n")}
+_GEOGRAPHIC = {
+    "x": {"lon", "long", "lng", "longitude", "degrees_east", "degree_east", "degrees_e"},
+    "y": {"lat", "latitude", "degrees_north", "degree_north", "degrees_n"},
+}
 
 
 @dataclass(frozen=True)
@@ -213,7 +216,7 @@ def of(
 
 def _is_geographic(axis: str, name: str, units: str | None) -> bool:
     words = [*names.words_of(name), (units or "").lower()]
-    return any(word.startswith(_GEOGRAPHIC[axis]) for word in words)
+    return not _GEOGRAPHIC[axis].isdisjoint(words)
 
 
 def _without_widest_gap(longitudes: Array) -> Array:
