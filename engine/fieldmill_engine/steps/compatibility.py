@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from fieldmill_engine.covariance.target import Multivariate
 from fieldmill_engine.features import EVERYTHING, Feature
 from fieldmill_engine.methods import registry
-from fieldmill_engine.methods.base import Options
+from fieldmill_engine.methods.base import Options, Problem
 from fieldmill_engine.steps.base import Step
 
 
@@ -20,9 +20,6 @@ def lacking(system: Multivariate, options: Options) -> dict[Feature, str]:
     if system.constrained:
         cause = "would give a divergence-free field divergence"
         found[Feature.UNCONSTRAINED] = f"{cause}. Remove the constraint"
-    if len(system.targets) > 1:
-        cause = "cross-correlated fields cannot be conditioned, since that takes cokriging"
-        found[Feature.ALONE] = f"{cause}. Remove the tables that join them"
     if system.intrinsic:
         cause = "needs one variance at every point, and that of fractional_brownian grows"
         found[Feature.STATIONARY] = f"{cause}. Use the matern model with a long `length`"
@@ -31,6 +28,10 @@ def lacking(system: Multivariate, options: Options) -> dict[Feature, str]:
             "needs a lattice in every axis, which cannot follow a ring, the sea or a frozen drift. "
             "Change `model`, give a drift a `decay`"
         )
+        methods = registry.candidates(Problem(system, options), [Feature.LINEAR])
+        if not any(method.special for method in methods):
+            cause = "cannot be met by the randomly drawn waves that this model needs on this grid"
+            found[Feature.LINEAR] = f"{cause}. Change `model`, give a drift a `decay`"
     if named:
         found |= {each: why.format(name=named.name) for each, why in named.lacks.items()}
     return found
