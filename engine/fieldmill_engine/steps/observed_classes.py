@@ -60,9 +60,10 @@ class ObservedClasses(Step):
 
     @cached_property
     def _placed(self) -> tuple[Places, Array]:
-        """Their coordinates, moved onto any node that they all but touch; and that node, or −1."""
+        """Their places in the domain's frame, moved onto any node that they touch; and that, or −1."""
         domain = self.field.domain
-        given = np.stack([self.columns[axis] for axis in domain.axes], axis=1)
+        own = domain.turn.to_grid(self.columns) if domain.turn else self.columns
+        given = np.stack([own[axis] for axis in domain.axes], axis=1)
         where, nodes = places.snapped(domain, places.of_coordinates(domain, given))
         return places.coordinates(domain, where), nodes
 
@@ -93,6 +94,6 @@ class ObservedClasses(Step):
         return found
 
     def _refusal(self, row: int, cause: str) -> Refusal:
-        axes = reversed(self.field.domain.axes)
-        where = ", ".join(f"{axis} = {self.columns[axis][row]:.10g}" for axis in axes)
+        axes = reversed(self.field.domain.names.items())
+        where = ", ".join(f"{name} = {self.columns[axis][row]:.10g}" for axis, name in axes)
         return Refusal(f"{self._key}: row {row + 1} of the data, at {where}, {cause}.")

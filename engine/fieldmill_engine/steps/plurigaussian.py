@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -22,14 +22,6 @@ _SUM_TOLERANCE = 0.02  # Maps are often rounded to a percent.
 _MOST_CORRELATION = 0.999
 
 
-class Gaussians(NamedTuple):
-    """The law of the fields under the classes, at one place."""
-
-    means: Sequence[float]
-    deviations: Sequence[float]
-    correlation: float
-
-
 @dataclass(kw_only=True, eq=False)
 class Plurigaussian(Step):
     """It makes the values, with `classify`, that any further steps are applied to."""
@@ -42,7 +34,10 @@ class Plurigaussian(Step):
     rule: Rule
     proportions: Mapping[str, float | Trend]
     """In the rule's order."""
-    find_gaussians: Callable[[], Gaussians]
+    find_correlation: Callable[[], float]
+    """Of the two Gaussian fields at one place. Their models may be slow to build."""
+    find_scales: Callable[[], tuple[Sequence[float], Sequence[float]]]
+    """Their means and their standard deviations."""
 
     def classify(self, fields: Mapping[str, Array]) -> Array:
         return np.asarray(self._cuts.numbers([fields[name] for name in self.of]), self.field.dtype)
@@ -54,10 +49,11 @@ class Plurigaussian(Step):
         """Of each class, adding up to exactly 1: on the domain, or where maps are evaluated."""
         given = self._given(evaluate)
         total = sum(given)
-        return [each / total for each in given]
+        return [each / np.maximum(total, 1e-300) for each in given]
 
-    def partition(self, shares: Sequence[Array]) -> Partition:
-        return truncation.partition(self.rule, shares, self._gaussians.correlation)
+    def partition_at(self, where: Mapping[str, Array]) -> Partition:
+        shares = self.shares(lambda each: each.at_points(where))
+        return truncation.partition(self.rule, shares, self._correlation)
 
     @property
     def maps(self) -> list[Trend]:
@@ -71,13 +67,13 @@ class Plurigaussian(Step):
         return mean, float(shares @ (np.arange(len(shares)) - mean) ** 2)
 
     def check(self) -> None:
-        key = f"fields.{self.field.name}"
+        key, domain = f"fields.{self.field.name}", self.field.domain
         for each in self.maps:
             if (low := each.extremes()[0]) < 0:
                 raise Refusal(f"{each.key}.file: goes down to {low:g}. A share is from 0 to 1.")
-        total = np.broadcast_to(sum(self._given(Trend.on_window)), self.field.domain.shape)
+        total = np.broadcast_to(sum(self._given(Trend.on_window)), domain.shape)
         if abs(total.flat[worst := np.abs(total - 1).argmax()] - 1) > _SUM_TOLERANCE:
-            place = zip(self.field.domain.axes, self.field.domain.places(worst), strict=True)
+            place = zip(domain.names.values(), domain.places(worst), strict=True)
             where = ", ".join(f"{axis} = {value:.10g}" for axis, value in reversed([*place]))
             raise Refusal(
                 f"{key}.proportions: add up to {total.flat[worst]:.4g} at {where}. Make them add "
@@ -85,11 +81,7 @@ class Plurigaussian(Step):
             )
         if not self.moments[1] > 0:
             raise Refusal(f"{key}.proportions: give one class everything. Give two a share.")
-        if abs(self._gaussians.correlation) > _MOST_CORRELATION:
-            raise Refusal(
-                f"{key}.of: {' and '.join(self.of)} have a correlation of "
-                f"{self._gaussians.correlation:.4g}, so they are one field. Weaken it, or use one."
-            )
+        _ = self.find_scales(), self._correlation  # Each may refuse.
 
     def footprint(self, made: Footprint) -> Footprint:
         domain, count = self.field.domain, len(self.proportions)
@@ -112,17 +104,26 @@ class Plurigaussian(Step):
         ]
 
     @cached_property
-    def _gaussians(self) -> Gaussians:
-        return self.find_gaussians()
+    def _correlation(self) -> float:
+        if abs(found := self.find_correlation()) > _MOST_CORRELATION:
+            raise Refusal(
+                f"fields.{self.field.name}.of: {' and '.join(self.of)} have a correlation of "
+                f"{found:.4g}, so they are one field. Weaken it, or use one."
+            )
+        return found
 
     @cached_property
     def _cuts(self) -> Partition:
-        means, deviations, _ = self._gaussians
-        return self.partition(self.shares()).scaled(means, deviations, self.field.dtype)
+        made = truncation.partition(self.rule, self.shares(), self._correlation)
+        return made.scaled(*self.find_scales(), self.field.dtype)
 
 
+@dataclass(frozen=True)
 class ClassChain(Chain):
     """The steps of a field whose first step cuts it from others."""
+
+    moved: bool = False
+    """Whether any observations bear on those, so that the classes are off their proportions."""
 
     @property
     def cutting(self) -> Plurigaussian:
@@ -131,7 +132,7 @@ class ClassChain(Chain):
 
     @property
     def mean(self) -> float | None:
-        return None if self.cutting.maps or len(self.steps) > 1 else self.cutting.moments[0]
+        return None if self.cutting.maps or self.moved else self.cutting.moments[0]
 
     def check(self) -> None:
         for step in self.steps:

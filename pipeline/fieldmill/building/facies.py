@@ -1,8 +1,10 @@
 """From a Spec to the fields that are classes, and to which fields are realized together."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +12,17 @@ from fieldmill.building import covariances
 from fieldmill.building.covariances import Group
 from fieldmill.config.facies_spec import PLURIGAUSSIAN
 from fieldmill.config.spec import Spec
+from fieldmill_engine.covariance import truncation
+from fieldmill_engine.covariance.truncation import Partition
 from fieldmill_engine.errors import Refusal
+from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.steps.base import Field
+from fieldmill_engine.steps.chain import Chain
+from fieldmill_engine.steps.conditioning.observations import Intervals
+from fieldmill_engine.steps.observed_classes import ObservedClasses, Places
 from fieldmill_engine.steps.plurigaussian import (
     ClassChain,
     ClassRealizer,
-    Gaussians,
     Plurigaussian,
     Realizes,
 )
@@ -51,6 +58,7 @@ def joined(spec: Spec, realizers: Mapping[Group, Realizes]) -> dict[Group, Reali
 
 
 def chain(spec: Spec, name: str) -> ClassChain:
+    """Of a plurigaussian field."""
     keys, domain = spec.fields[name].parameters, covariances.domain_of(spec)
     field = Field(name, domain, np.dtype(spec.output.dtype), lambda: step.moments[1])
     proportions = {
@@ -64,25 +72,80 @@ def chain(spec: Spec, name: str) -> ClassChain:
         of=keys["of"],
         rule=keys["rule"],
         proportions=proportions,
-        find_gaussians=partial(_gaussians, spec, name),
+        find_correlation=partial(_correlation, spec, keys["of"]),
+        find_scales=partial(_scales, spec, name),
     )
-    return ClassChain(field, [step])
+    names = list(proportions)
+    observed = _observed(spec, field, range(len(names)), names, step.partition_at)
+    bearing = (spec.fields[each] for each in together_with(spec, name))
+    return ClassChain(field, [step, *observed], any(each.observations for each in bearing))
 
 
-def _gaussians(spec: Spec, name: str) -> Gaussians:
-    of, deviations, correlation = spec.fields[name].parameters["of"], [], 0.0
-    groups = [covariances.group_of(spec, each) for each in of]
-    systems = {names: covariances.system_of(spec, names) for names in set(groups)}
-    for under, names in zip(of, groups, strict=True):
+def with_observed(spec: Spec, made: Chain) -> Chain:
+    """A Gaussian field's chain, with any observations of its `facies` transform."""
+    observed = _of_transform(spec, made.field)
+    return replace(made, steps=[*made.steps, *observed]) if observed else made
+
+
+def intervals(spec: Spec, name: str) -> list[Intervals]:
+    """What observations of classes say of a Gaussian field."""
+    found: list[Intervals] = []
+    if spec.fields[name].observations:
+        field = Field(name, covariances.domain_of(spec), np.dtype(float), lambda: 1.0)
+        found += [each for step in _of_transform(spec, field) for each in step.intervals(0)]
+    for cut, of in sorted(cut_fields(spec).items()):
+        if name in of and spec.fields[cut].observations:
+            step = chain(spec, cut).steps[-1]
+            assert isinstance(step, ObservedClasses)
+            found += step.intervals(of.index(name))
+    return found
+
+
+def _of_transform(spec: Spec, field: Field) -> list[ObservedClasses]:
+    if not (given := spec.fields[field.name].steps.get("facies")):
+        return []
+    values, shares = given.values or [], np.array(given.proportions)
+    names = [f"{value:.10g}" for value in values]
+    return _observed(spec, field, values, names, partial(_everywhere, names, shares / shares.sum()))
+
+
+def _everywhere(names: list[str], shares: Array, _: Places) -> Partition:
+    return truncation.partition(names, list(shares))
+
+
+def _observed(
+    spec: Spec,
+    field: Field,
+    values: Sequence[float],
+    names: Sequence[str],
+    partition_at: Callable[[Places], Partition],
+) -> list[ObservedClasses]:
+    if not (given := spec.fields[field.name].observations):
+        return []
+    keys: Any = {"values": values, "names": names, "partition_at": partition_at}
+    return [ObservedClasses(field=field, columns=given.file.arrays, **keys)]
+
+
+def _scales(spec: Spec, name: str) -> tuple[list[float], list[float]]:
+    of, deviations = spec.fields[name].parameters["of"], []
+    for under in of:
         if cause := _obstacle(spec, under):
             raise Refusal(f"fields.{name}.of: {cause}.")
-        deviations.append(math.sqrt(systems[names].variances[names.index(under)]))
-    if len(systems) < len(of):
-        j, k = sorted(map(groups[0].index, of), reverse=True)
-        if entry := systems[groups[0]].entries.get((j, k)):
-            here = [np.zeros(1, int)] * covariances.domain_of(spec).ndim
-            correlation = float(entry.covariance(here).real.item()) / math.prod(deviations)
-    return Gaussians([spec.fields[each].mean for each in of], deviations, correlation)
+        names = covariances.group_of(spec, under)
+        variance = covariances.system_of(spec, names).variances[names.index(under)]
+        deviations.append(math.sqrt(variance))
+    return [spec.fields[each].mean for each in of], deviations
+
+
+def _correlation(spec: Spec, of: Sequence[str]) -> float:
+    if len(of) == 1 or of[1] not in (names := covariances.group_of(spec, of[0])):
+        return 0.0
+    system, (j, k) = covariances.system_of(spec, names), sorted(map(names.index, of), reverse=True)
+    if (entry := system.entries.get((j, k))) is None:
+        return 0.0
+    here = [np.zeros(1, int)] * system.domain.ndim
+    found = entry.covariance(here) if system.domain.regular else system.covariance_at(j, k, here)
+    return float(found.real.item()) / system.scale(j, k)
 
 
 def _obstacle(spec: Spec, under: str) -> str | None:

@@ -7,8 +7,9 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, PlainValidator, ValidationInfo
 
+from fieldmill.config.maps import MapSpec
+from fieldmill.config.observation_spec import ObservationSpec
 from fieldmill.config.schema import Problem, refuse_unknown
-from fieldmill.config.value_spec import TrendSpec
 from fieldmill.text import folded
 from fieldmill.wording import nearest
 from fieldmill_engine.covariance import truncation
@@ -16,17 +17,15 @@ from fieldmill_engine.covariance import truncation
 PLURIGAUSSIAN = "plurigaussian"
 
 _OWN = ("of", "rule", "proportions")
+_OF_NUMBERS = ("error_variance", "log", "lower", "upper", "support", "kriging", "drift")
 _MOST_CLASSES = 64
 _NAME = re.compile(r"[^\W\d][\w+-]{0,39}")
 _EXAMPLE = 'as in ["sand", ["silt", "shale"]]'
 
 
-def _share(given: Any, info: ValidationInfo) -> float | TrendSpec:
-    if isinstance(given, Mapping) and "file" in given:
-        found = TrendSpec.model_validate(given, context=info.context)
-        for axis in found.slopes:
-            raise Problem(axis, "a proportion has no slope. Put it into the map")
-        return found
+def _share(given: Any, info: ValidationInfo) -> float | MapSpec:
+    if isinstance(given, Mapping):
+        return MapSpec.model_validate(given, context=info.context)
     if not isinstance(given, int | float) or isinstance(given, bool) or not 0 <= given <= 1:
         raise ValueError('must be a number from 0 to 1, or a map such as { file = "sand.nc" }')
     return float(given)
@@ -34,6 +33,18 @@ def _share(given: Any, info: ValidationInfo) -> float | TrendSpec:
 
 class _Proportions(BaseModel):
     proportions: dict[str, Annotated[Any, PlainValidator(_share)]]
+
+
+class _Observations(BaseModel):
+    """Reads that key alone, so that a refusal has the same path as in a field."""
+
+    observations: ObservationSpec
+
+
+def refuse_keys_of_numbers(observations: Any, path: tuple[str, ...] = ()) -> None:
+    for key in _OF_NUMBERS if isinstance(observations, Mapping) else ():
+        if observations.get(key) not in (None, 0, "simple"):
+            raise Problem((*path, key), "is for numbers, and these values are classes. Remove it")
 
 
 def checked(data: Mapping[str, Any], info: ValidationInfo) -> dict[str, Any]:
@@ -69,6 +80,11 @@ def checked(data: Mapping[str, Any], info: ValidationInfo) -> dict[str, Any]:
     numbers = [each for each in shares.values() if isinstance(each, float)]
     if len(numbers) == len(shares) and abs(math.fsum(numbers) - 1) > 1e-6:
         raise Problem("proportions", f"add up to {math.fsum(numbers):.7g}. Make them add up to 1")
+    if data.get("observations") is not None:
+        refuse_keys_of_numbers(data["observations"], ("observations",))
+        context = {**(info.context or {}), "classes": tuple(names)}
+        read = _Observations.model_validate(data, context=context).observations
+        data["observations"] = {"file": read.file}
     return {**data, "of": list(of), "rule": rule, "proportions": shares}
 
 
@@ -86,6 +102,9 @@ def _rule(given: Any, path: tuple[str | int, ...]) -> truncation.Rule:
 def check_fields(fields: Mapping[str, Any], tied: Collection[str]) -> None:
     """Refuse rules that are not cut from plain Gaussian fields."""
     for name, field in fields.items():
+        if field.observations and {"facies", "zinn_harvey"} <= field.steps.keys():
+            cause = "after zinn_harvey a class is not one interval of the Gaussian field"
+            raise Problem(("fields", name, "observations"), f"{cause}. Remove `observations`")
         if field.model != PLURIGAUSSIAN:
             continue
         if name in tied:

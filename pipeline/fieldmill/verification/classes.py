@@ -1,16 +1,32 @@
-"""A test that the classes of a plurigaussian field have their proportions."""
+"""Checks of classes: that they are those observed, and that a rule gives them their proportions."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
-from fieldmill.verification.checks import Skipped
+from fieldmill.verification.checks import Check, Skipped
 from fieldmill.verification.distribution import Distribution
 from fieldmill.verification.hypothesis import Hypothesis
 from fieldmill.verification.subject import Subject
+from fieldmill_engine.numerics.arrays import Array
+from fieldmill_engine.steps.observed_classes import ObservedClasses
 from fieldmill_engine.steps.plurigaussian import ClassChain
 
 CUT = "its classes are cut from other fields, which are tested"
 
 _MODEL_VALUES = 2**20
+
+
+def observed(step: ObservedClasses, realizations: Iterable[tuple[int, Array]]) -> Check:
+    name, (index, given) = step.field.name, step.exact
+    if not len(given):
+        raise Skipped("none is on a grid point")
+    for number, stored in realizations:
+        if missed := np.count_nonzero(stored[index] != given.astype(stored.dtype)):
+            fault = f"realization {number} misses {missed:,} of {len(given):,}"
+            return Check("observations", name, "failed", fault)
+    detail = f"{len(given):,} classes on grid points, met in each realization sampled"
+    return Check("observations", name, "passed", detail)
 
 
 def proportions(subject: Subject, hypothesis: Hypothesis, name: str) -> Distribution:
