@@ -1,7 +1,4 @@
-"""What it costs to add 1% to a store of 20,000 chunks, as a share of building it.
-
-In slabs it is one realization added to 100, in 1,600 chunks: each is many tasks.
-"""
+"""What it costs to add 1% to a store of 20,000 chunks, as a share of building it."""
 
 import sys
 import tempfile
@@ -20,10 +17,10 @@ CASES = {
     "128², statistics only": (128, 4, {"store_fields": False}),
 }
 SLABS = {
-    "256 × 128², in slabs": {},
-    "256 × 128², in slabs, statistics only": {"store_fields": False},
+    "128³, in slabs": {},
+    "128³, in slabs, statistics only": {"store_fields": False},
 }
-SLAB_SHAPE, SLAB_CHUNKS = {"z": 256, "y": 128, "x": 128}, 16
+SLAB_SHAPE, SLAB_CHUNKS = dict.fromkeys("zyx", 128), 64
 
 
 def in_slabs(size: int, statistics: dict) -> dict:
@@ -33,7 +30,7 @@ def in_slabs(size: int, statistics: dict) -> dict:
         "ensemble": {"size": size},
         "output": {"chunks": {"realization": 1, "z": SLAB_SHAPE["z"] // SLAB_CHUNKS}},
         "statistics": statistics,
-        "cluster": {"memory": "500MiB"},
+        "cluster": {"memory": "420MiB"},
     }
 
 
@@ -73,7 +70,7 @@ def main() -> None:
             sized = partial(in_slabs, statistics=statistics)
             if not fieldmill.plan(sized(1)).scratch_bytes:
                 raise SystemExit(f"{name}: the plan does without slabs")
-            compare(name, sized, max(CHUNKS // 200, 8), 1, client)
+            compare(name, sized, max(CHUNKS // SLAB_CHUNKS, 8), 1, client)
 
 
 if __name__ == "__main__":

@@ -60,7 +60,7 @@ class ObservedClasses(Step):
 
     @cached_property
     def _placed(self) -> tuple[Places, Array]:
-        """Their places in the domain's frame, moved onto any node that they touch; and that, or −1."""
+        """In the domain's frame, moved onto any node that they touch; and that node, or −1."""
         domain = self.field.domain
         own = domain.turn.to_grid(self.columns) if domain.turn else self.columns
         given = np.stack([own[axis] for axis in domain.axes], axis=1)
