@@ -13,6 +13,7 @@ from fieldmill.planning.certificate import Certificate
 from fieldmill.verification.geometry import Geometry, Patch, Scattered
 from fieldmill.verification.hypothesis import Hypothesis, Law
 from fieldmill.verification.subject import Subject
+from fieldmill_engine.covariance.models import Model
 from fieldmill_engine.covariance.target import Entry, Multivariate, Target
 from fieldmill_engine.methods import registry
 from fieldmill_engine.methods.base import Linear, Problem, Recipe
@@ -20,7 +21,6 @@ from fieldmill_engine.numerics.arrays import Array, signed_modes
 from fieldmill_engine.steps.conditioning.data import MOST_DIRECT
 
 _MOST_LAGS = 2**21
-_MOST_POINTS = 256
 _MOST_KRIGING_WEIGHTS = 2**23
 _MOST_SOLVED = 2**11  # Values whose whole covariance matrix is factored.
 _LARGEST_LATTICE = 2**24
@@ -31,8 +31,7 @@ def geometry_of(spec: Spec) -> Geometry:
     """The whole grid, or as large a block from its middle as keeps the tests' memory bounded."""
     domain = covariances.domain_of(spec)
     if not domain.regular:
-        step = -(-domain.size // _MOST_POINTS)
-        return Scattered(np.array([*domain.coordinates((slice(None, None, step),)).values()]), step)
+        return Scattered.of(domain)
     given = [field.observations for field in spec.fields.values() if field.observations]
     counts = (simulations.count_observations(spec, names) for names in covariances.groups(spec))
     observations = sum(count for count in counts if count <= MOST_DIRECT)
@@ -121,9 +120,9 @@ def from_model(entry: Entry, geometry: Geometry) -> Array:
         axes = zip(geometry.lags, grid.shape, grid.periodic, strict=True)
         found = entry.covariance([(h + n // 2) % n - n // 2 if w else h for h, n, w in axes])
         return np.asarray(found if grid.complex else found.real)
-    assert isinstance(entry, Target)
-    steps = geometry.positions / np.c_[list(entry.domain.spacing)]
-    return entry.covariance_at([row[:, None] - row for row in steps])
+    assert isinstance(entry, Target | Model)
+    places = geometry.places
+    return entry.covariance_at(entry.domain.lags(places[:, :, None], places[:, None]))
 
 
 def _summed(entry: Entry, patch: Patch) -> Array:
