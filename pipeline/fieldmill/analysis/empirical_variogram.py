@@ -51,7 +51,7 @@ def cloud_of(found: Samples, geometry: Geometry, execution: Execution) -> Cloud:
 
 
 def _of_grid(found: Samples, names: list[str], execution: Execution) -> Cloud:
-    domain, name = found.domain, str(found.first.name)
+    domain, name = replace(found.domain, globe=None), str(found.first.name)  # No weights by area.
     request = Request(domain, found.variables(), frozenset({"variogram", "pooled"}), gaps=True)
     request = replace(request, variables={name: replace(request.variables[name], mean=None)})
     results = summary.estimate(found, request, execution)
@@ -75,7 +75,8 @@ def _of_points(found: Samples, geometry: Geometry, execution: Execution) -> Clou
     start = functools.partial(_start, request, points, first, second)
     results = streaming.reduce(found, request, start, _result, execution)
     lags, weights = geometry.lags(first, second), weights * results["counts"]
-    if not domain.irregular:  # A grid's row at a pole is one point, not repeated measurements.
+    if geometry.curved and domain.space[-1] in domain.sizes:
+        # A grid's row at a pole is one point, not repeated measurements.
         weights = weights * lags.any(axis=0)
     corners = np.array([[0, extent] for extent in geometry.extents.values()])
     return Cloud(

@@ -9,6 +9,7 @@ from typing import Any
 from fieldmill.analysis.geometry import significant
 from fieldmill.analysis.measurements import LeaveOneOut
 from fieldmill.config import loading
+from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
 from fieldmill.planning import plans
 from fieldmill.text import expand, toml_key, toml_value
@@ -16,6 +17,7 @@ from fieldmill_engine.estimators.structure import TURNS
 from fieldmill_engine.estimators.variogram_fit import Estimate, Problem
 
 _MOST_PLANNED_POINTS = 2**21
+_MOST_PLANNED_ON_A_SPHERE = 2**16
 _LEAST_ERRORS = (1e-6, 1e-4)  # Of the variance.
 
 
@@ -84,7 +86,7 @@ def make_runnable(result: Fit, variance: float) -> None:
     if abs(field["mean"]) > 1e3 * deviation or not 1e-12 < deviation < 1e12:
         result["output"] = {"dtype": "float64"}
     spec = loading.load(result)
-    if math.prod(spec.grid.shape.values()) > _MOST_PLANNED_POINTS:
+    if not _is_soon_planned(spec):
         return
     try:
         plans.plan(spec)
@@ -106,7 +108,7 @@ def observe(result: Fit, observations: dict[str, Any], repeated: bool, variance:
         if "variance" in field:
             field["variance"] = significant(field["variance"] - observations["error_variance"], 6)
         result.notes.append("Some places have two values, so the nugget became their error.")
-    if math.prod(loading.load(result).grid.shape.values()) > _MOST_PLANNED_POINTS:
+    if not _is_soon_planned(loading.load(result)):
         return
     if not (cause := _refusal(result)):
         return
@@ -117,6 +119,13 @@ def observe(result: Fit, observations: dict[str, Any], repeated: bool, variance:
             return
         del observations["error_variance"]
     result.notes.append(f"As it stands, the conditioned config is refused: {cause}")
+
+
+def _is_soon_planned(spec: Spec) -> bool:
+    points = math.prod(spec.grid.shape.values())
+    if spec.grid.radius:
+        return len(spec.grid.shape) == 2 and points <= _MOST_PLANNED_ON_A_SPHERE
+    return points <= _MOST_PLANNED_POINTS
 
 
 def _refusal(result: Fit) -> str | None:

@@ -12,10 +12,11 @@ from fieldmill.analysis.samples import Samples
 from fieldmill.errors import ConfigError
 from fieldmill.estimation.request import Sampling
 from fieldmill.files import names
+from fieldmill_engine.domains.sphere import EARTH, NAMES, cartesian
 from fieldmill_engine.numerics.arrays import Array
 
 _POINTS_ALONG = {1: 1024, 2: 128, 3: 48, 4: 24}  # The longest side of a grid around samples.
-_EARTH = 6371.0
+_LEVELS = 12  # On a sphere, where each is costly.
 _GEOGRAPHIC = {
     "x": {"lon", "long", "lng", "longitude", "degrees_east", "degree_east", "degrees_e"},
     "y": {"lat", "latitude", "degrees_north", "degree_north", "degrees_n"},
@@ -83,12 +84,12 @@ class Geometry:
     def _covering(self, positions: Mapping[str, Array]) -> dict[str, Any]:
         domain, axes, grid = self.domain, self.axes, dict[str, Any]()
         spans = {name: float(np.ptp(positions[name])) for name in axes}
-        count = _POINTS_ALONG[len(axes)] - 1
         for name, axis in reversed([*axes.items()]):
             step, size = domain.steps.get(name), domain.sizes.get(name)
             if step is None:
                 alike = [spans[n] for n in axes if n == name or {axis, axes[n]} == {"x", "y"}]
-                step = significant(max(alike) / count, 3)
+                count = _LEVELS if self.curved and axis == "z" else _POINTS_ALONG[len(axes)]
+                step = significant(max(alike) / (count - 1), 3)
                 size = math.floor(spans[name] / step + 1e-6) + 2
             values = {
                 "shape": size,
@@ -138,7 +139,7 @@ class Sphere(Geometry):
         return np.vstack([self.points[:-2] / lengths.get("z", 1), self._vectors / lengths["x"]])
 
     def name_of(self, name: str) -> str:
-        return {"x": "lon", "y": "lat"}.get(self.axes[name], self.axes[name])
+        return NAMES.get(self.axes[name], self.axes[name])
 
     def worded(self, field: dict[str, Any]) -> dict[str, Any]:
         for part in field.get("components", [field]):
@@ -166,9 +167,7 @@ class Sphere(Geometry):
 
     @cached_property
     def _vectors(self) -> Array:
-        lat, lon = np.radians(self.points[-2:])
-        unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-        return self.radius * np.array(unit)
+        return self.radius * cartesian(*self.points[-2:])
 
 
 class Flat(NamedTuple):
@@ -209,7 +208,7 @@ def of(
             f"a latitude of {most:g} is beyond 90°. The columns of latitude and longitude may be "
             "swapped. If they are not degrees, pass sphere=False (--plane)."
         )
-    radius = float(radius or found.config.get("grid", {}).get("radius") or _EARTH)
+    radius = float(radius or found.domain.radius or EARTH)
     note = f"Lengths are chords of a sphere of radius {radius:g}. --plane fits in degrees instead."
     return Sphere(found.domain, axes, radius), [note]
 

@@ -207,6 +207,28 @@ def test_a_global_grid_is_fitted_on_the_sphere():
     assert result["grid"]["shape"] == {"lat": 9, "lon": 18}
 
 
+def test_samples_with_levels_on_the_sphere_are_conditioned_on(tmp_path):
+    z, lat, lon = np.random.default_rng(0).uniform([0, 50, 170], [9, 55, 190], (60, 3)).T
+    values = drawn(np.c_[on_the_sphere(lat, lon), 100 * z], 300)[0] + 0.3 * lat
+    rows = np.c_[(lon + 180) % 360 - 180, lat, z, values]
+    np.savetxt(
+        tmp_path / "t.csv", rows, delimiter=",", header="Longitude,Latitude,z,v", comments=""
+    )
+    result = fieldmill.fit(tmp_path / "t.csv", "exponential", trend=True, condition=True)
+    field, found = field_of(result), result.leave_one_out
+    assert (set(field["trend"]), set(field["length"])) == ({"lat", "z"}, {"lon", "lat", "z"})
+    assert not [note for note in result.notes if "plane coord" in note]
+    read = fieldmill.load(result).fields["v"].observations.file.arrays
+    np.testing.assert_allclose([read["y"], found.places["lat"]], [lat, lat])
+    assert found.standardized_rmse == pytest.approx(1, abs=4 / np.sqrt(2 * 60))
+
+
+def test_an_ensemble_on_the_sphere_gives_back_its_model():
+    data = made({"model": "exponential", "length": 0.5}, {"lat": 12, "lon": 24}, 200, radius=1)
+    result = fieldmill.fit(data, "exponential", radius=1)
+    assert field_of(result)["length"] == pytest.approx(0.5, rel=0.05)
+
+
 @pytest.mark.parametrize("options", [{"sphere": False}, {"fixed": {"length": {"x": 9}}}])
 def test_degrees_can_still_be_taken_as_a_plane(arctic, options):
     result = fieldmill.fit(arctic, "exponential", **options)

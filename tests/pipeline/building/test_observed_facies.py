@@ -86,8 +86,6 @@ def test_so_have_those_of_the_facies_transform():
     ids=["turned", "uneven", "points"],
 )
 def test_the_gaussian_fields_themselves_meet_the_data_on_any_domain(grid, monkeypatch):
-    if "points" not in grid and "rotation" not in fieldmill.config.spec.GridSpec.model_fields:
-        pytest.skip("WAIT")
     monkeypatch.setattr(ObservedClasses, "apply", lambda *_: None)
     spec = config({"x": [0, -2], "y": [1, 6], "value": [2, 1]}, 0.5, 50) | {"grid": grid}
     ramp = RAMP.rename(x="y")

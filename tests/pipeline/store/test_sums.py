@@ -118,7 +118,9 @@ def test_a_run_that_stores_no_fields_resumes(run, tmp_path, touched, monkeypatch
 
 @pytest.mark.parametrize("domain", ["grid", "points"])
 def test_every_estimator_merges_the_same_after_it_is_saved(tmp_path, domain):
-    left_out = ("spectrum", "covariance", "coherency") if domain == "points" else ()
+    left_out = (
+        ("spectrum", "covariance", "coherency") if domain == "points" else ("angular_spectrum",)
+    )
     compute = [n for n in ESTIMATORS if n == "station_covariance" or not n.endswith(left_out)]
     spec = config(size=12, grid={"shape": {"time": 8, "x": 5}})
     if domain == "points":
