@@ -82,7 +82,7 @@ class Problem:
             nugget = 0.0
         components, limited = list[dict[str, Any]](), list[str]()
         for structure, unknowns, share in zip(self._structures, own, shares, strict=True):
-            if share >= _LEAST_SHARE:
+            if share == shares.max() or share * (variance - nugget) >= _LEAST_SHARE * variance:
                 keys = structure.tidied(structure.parameters(unknowns))
                 components.append({"model": structure.name, "variance": share} | keys)
                 limited += structure.limited(unknowns)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,8 @@ class ObservedClasses(Step):
 
     def apply(self, block: Array, batch: Batch) -> None:
         index, values = self.exact
-        block[:, *index] = values
+        for realization in block:
+            realization[index] = values
 
     @cached_property
     def exact(self) -> tuple[tuple[Array, ...], Array]:
@@ -93,7 +95,7 @@ class ObservedClasses(Step):
             raise self._refusal(row, f"{cause}. Give it a share, or remove that row")
         return found
 
-    def _refusal(self, row: int, cause: str) -> Refusal:
+    def _refusal(self, row: Any, cause: str) -> Refusal:
         axes = reversed(self.field.domain.names.items())
         where = ", ".join(f"{name} = {self.columns[axis][row]:.10g}" for axis, name in axes)
         return Refusal(f"{self._key}: row {row + 1} of the data, at {where}, {cause}.")

@@ -15,10 +15,10 @@ from fieldmill.wording import nearest
 from fieldmill_engine.covariance import truncation
 
 PLURIGAUSSIAN = "plurigaussian"
+MOST_CLASSES = 64
 
 _OWN = ("of", "rule", "proportions")
 _OF_NUMBERS = ("error_variance", "log", "lower", "upper", "support", "kriging", "drift")
-_MOST_CLASSES = 64
 _NAME = re.compile(r"[^\W\d][\w+-]{0,39}")
 _EXAMPLE = 'as in ["sand", ["silt", "shale"]]'
 
@@ -58,8 +58,8 @@ def checked(data: Mapping[str, Any], info: ValidationInfo) -> dict[str, Any]:
         raise Problem("of", "names a field twice. Give two fields, or one")
     rule = _rule(data.get("rule"), ("rule",))
     names = truncation.classes(rule)
-    if isinstance(rule, str) or not 2 <= len(names) <= _MOST_CLASSES:
-        raise Problem("rule", f"must list 2 to {_MOST_CLASSES} classes, {_EXAMPLE}")
+    if isinstance(rule, str) or not 2 <= len(names) <= MOST_CLASSES:
+        raise Problem("rule", f"must list 2 to {MOST_CLASSES} classes, {_EXAMPLE}")
     if len(set(map(folded, names))) < len(names):
         twice = next(name for name in names if [*map(folded, names)].count(folded(name)) > 1)
         raise Problem("rule", f"has {twice} twice. A class is one rectangle: rename one")
@@ -94,7 +94,7 @@ def _rule(given: Any, path: tuple[str | int, ...]) -> truncation.Rule:
     if isinstance(given, str):
         fix = "a class's name starts with a letter, and has up to 40 letters, digits, _, + or -"
         raise Problem(path, fix)
-    if not isinstance(given, list | tuple) or not given or len(path) > _MOST_CLASSES:
+    if not isinstance(given, list | tuple) or not given or len(path) > MOST_CLASSES:
         raise Problem(path, f"must be a list of names, and of such lists, {_EXAMPLE}")
     return [_rule(part, (*path, index)) for index, part in enumerate(given)]
 

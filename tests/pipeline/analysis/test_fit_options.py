@@ -72,6 +72,13 @@ def test_nested_structures_are_told_apart():
     assert tomllib.loads(result.to_toml()) == result
 
 
+def test_a_structure_that_the_data_has_no_use_for_is_left_out(wells):
+    held = {"variance": 2, "nugget": 2}
+    result = fieldmill.fit(wells, ["exponential", "gaussian"], isotropic=True, fixed=held)
+    assert field_of(result)["model"] != "sum"
+    assert any("no use for a structure" in note for note in result.notes)
+
+
 @pytest.mark.parametrize("options", [{}, {"trend": True}, {"fixed": {"mean": 22}}])
 def test_leave_one_out_errors_are_those_of_kriging_each_sample_in_turn(wells, options):
     result = fieldmill.fit(wells, "exponential", isotropic=True, **options)

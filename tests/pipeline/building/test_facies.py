@@ -95,6 +95,17 @@ def test_a_store_has_flags_and_probabilities_and_is_verified(run, tmp_path):
             assert file.rock.flag_meanings == "sand silt shale"
 
 
+def test_a_store_without_its_models_is_still_checked_and_drawn(run, tmp_path):
+    spec = config(20)
+    spec["fields"]["g2"] = {"model": "custom", "covariance": lambda r: np.exp(-r), "length": 2}
+    run(spec, tmp_path / "s")
+    verdict = fieldmill.verify(tmp_path / "s")
+    assert verdict
+    assert {c.status for c in verdict.checks if c.name == "distribution"} == {"skipped"}
+    pytest.importorskip("matplotlib")
+    assert "rock/probability" in fieldmill.figures(tmp_path / "s")
+
+
 def test_verify_finds_wrong_thresholds(run, tmp_path, monkeypatch):
     right = truncation.partition
     monkeypatch.setattr(truncation, "partition", lambda r, _, rho: right(r, [0.4, 0.4, 0.2], rho))

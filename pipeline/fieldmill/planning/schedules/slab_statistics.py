@@ -80,8 +80,8 @@ class SlabStatistics:
                 spec.output.dtype,
                 executor,
                 self.job.layout.object_shape[1:-1],
-                some.earlier and (some.numbers.start, partial(_load_power, some.earlier)),
-                some.later and partial(_save_power, some.later),
+                (some.numbers.start, partial(_load_power, some.earlier)) if some.earlier else None,
+                partial(_save_power, some.later) if some.later else None,
             ) as make:
                 if results is not None:
                     executor.map(partial(_write_box, results[f"{stem}_spectrum"], make), self.tiles)

@@ -60,7 +60,7 @@ class Slabs(Schedule):
             # Of what has been summed, a listing has shown whether the chunks are there.
             unsure[name] = [
                 number
-                for number in range(reuse if stored else 0)
+                for number in range(max(reuse, summed[name]) if stored else 0)
                 if number >= summed[name] or not workers.has_rows(range(number, number + 1))
             ]
         checks = len(self.tiles) * sum(map(len, unsure.values()))
