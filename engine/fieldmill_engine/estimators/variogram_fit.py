@@ -81,10 +81,14 @@ class Problem:
         if "nugget" in self._sill_ranges and nugget < 1e-7 * variance:
             nugget = 0.0
         components, limited = list[dict[str, Any]](), list[str]()
-        for structure, unknowns, share in zip(self._structures, own, shares, strict=True):
-            if share == shares.max() or share * (variance - nugget) >= _LEAST_SHARE * variance:
+        useful = shares * (variance - nugget) >= _LEAST_SHARE * variance
+        useful[shares.argmax()] = True
+        for structure, unknowns, share, kept in zip(
+            self._structures, own, shares, useful, strict=True
+        ):
+            if kept:
                 keys = structure.tidied(structure.parameters(unknowns))
-                components.append({"model": structure.name, "variance": share} | keys)
+                components.append({"model": structure.name, "variance": float(share)} | keys)
                 limited += structure.limited(unknowns)
         total = sum(each["variance"] for each in components)
         for each in components:

@@ -18,6 +18,13 @@ MAPS = {"sand": {"file": RAMP}, "silt": {"file": 0.8 - RAMP}, "shale": 0.2}
 TIED = {"coherence": [{"between": ["g1", "g2"], "value": 0.7}]}
 
 
+class Own:
+    """A model that no store can name."""
+
+    def covariance(self, r):
+        return np.exp(-r)
+
+
 def config(size=4, g1=None, tables=None, **rock):
     return {
         "grid": {"shape": {"x": 16, "y": 12}},
@@ -97,7 +104,7 @@ def test_a_store_has_flags_and_probabilities_and_is_verified(run, tmp_path):
 
 def test_a_store_without_its_models_is_still_checked_and_drawn(run, tmp_path):
     spec = config(20)
-    spec["fields"]["g2"] = {"model": "custom", "covariance": lambda r: np.exp(-r), "length": 2}
+    spec["fields"]["g2"] = {"model": Own(), "length": 2}
     run(spec, tmp_path / "s")
     verdict = fieldmill.verify(tmp_path / "s")
     assert verdict
