@@ -18,16 +18,18 @@ from scipy.sparse.linalg import aslinearoperator
 from fieldmill_engine.errors import Refusal
 from fieldmill_engine.numerics import memory_budget
 from fieldmill_engine.numerics.arrays import Array
-from fieldmill_engine.steps.conditioning import functionals, places, stencils, vecchia
+from fieldmill_engine.steps.conditioning import functionals, stencils, vecchia
 from fieldmill_engine.steps.conditioning.data import MOST_DIRECT, SYSTEM, Data
 from fieldmill_engine.steps.conditioning.dense_kriging import JITTER, Unresolved, cholesky
 from fieldmill_engine.steps.conditioning.functionals import Sums
 from fieldmill_engine.steps.conditioning.model import ModelCovariance
 from fieldmill_engine.steps.conditioning.priors import Prior
 
-_NEIGHBOURS, _OWN_NEIGHBOURS = 60, 12
+_NEIGHBOURS, _OWN_NEIGHBOURS = 100, 8
 _STEADYING = 1e-5  # Of the variance, on the diagonal of the approximation alone.
 _MOST_PASSES, _MOST_ITERATIONS = 64, 400
+_MOST_WIDE = 2000
+_COLUMNS = 32
 _MARGIN = 1.02  # On the ends of the spectrum, which Lanczos's method finds from within.
 
 
@@ -44,7 +46,7 @@ class Iterative:
         """`explained` applies HCHᵀ."""
         self._model, self._prior, self._data, self._sums = model, prior, data, sums
         self._explained, self._aim = explained, aim
-        memory_budget.reserve(SYSTEM, 2**27 + 60 * _NEIGHBOURS * len(data), 1200 * len(data))
+        memory_budget.reserve(SYSTEM, 2**26 + 6000 * len(data), 1500 * len(data))
         self.root = self._rest()
         self._factor = self._approximation()
 
@@ -62,10 +64,11 @@ class Iterative:
 
     def whitening(self, rows: Array) -> Callable[[Array], Array]:
         data, matrix = self._data[rows], self._sums[rows].covariance(self._prior)
-        for number, row in enumerate(rows if self.root is not None else ()):
-            unit = np.zeros(len(self._data))
-            unit[row] = 1
-            matrix[number] += (self.root @ (self.root.T @ unit))[rows]
+        for start in range(0, len(rows), _COLUMNS) if self.root is not None else ():
+            some = rows[start : start + _COLUMNS]
+            units = np.zeros((len(self._data), len(some)))
+            units[some, np.arange(len(some))] = 1
+            matrix[:, start : start + _COLUMNS] += (self.root @ (self.root.T @ units))[rows]
         lower = cholesky(matrix, JITTER * self._model.variances[data.fields], data)
         return partial(linalg.solve_triangular, lower, lower=True)
 
@@ -130,15 +133,25 @@ class Iterative:
         return aslinearoperator(root) + picks.T @ factor.root() @ picks
 
 
-def require_simple(model: ModelCovariance, data: Data) -> None:
+def is_wanted(model: ModelCovariance, data: Data) -> bool:
+    """Also where a matrix would leave the boxes too narrow, as it does in three dimensions.
+
+    The first release made simple kriging by the matrix, and its values are kept.
+    """
+    if len(data) > MOST_DIRECT:
+        _require_simple(model, data)
+        return True
+    narrow = model.domain.ndim > 2 and functionals.in_boxes(model, data).sum() > _MOST_WIDE
+    return bool(narrow and data.drift.size and data.are_points and not data.bounded.any())
+
+
+def _require_simple(model: ModelCovariance, data: Data) -> None:
     """Refuse what needs the whole matrix."""
     key, most = data.keys[0], f"among more than {MOST_DIRECT:,} observations"
     if data.bounded.any() or not data.are_points:
         what = "bounds" if data.bounded.any() else "means over boxes"
         raise Refusal(f"{key}: there can be no {what} {most}. Thin them, or leave those out.")
-    between = ~data.on_nodes
-    if model.domain.regular and model.count == 1 and model.has_formula:
-        between = places.outside(model.domain, data.places).any(axis=1)
+    between = ~data.on_nodes & ~functionals.in_boxes(model, data)
     if between.sum() > MOST_DIRECT:
         raise Refusal(
             f"{key}: {between.sum():,} are off the nodes. More than {MOST_DIRECT:,} can be only "
@@ -156,4 +169,4 @@ def _chebyshev(low: float, high: float, aim: float) -> tuple[list[tuple[float, f
         ratio, earlier = 1 / (2 * centre / half - ratio), ratio
         passes.append((ratio * earlier, 2 * ratio / half))
         left *= ratio
-    return passes, left**2
+    return passes, float(left**2)
