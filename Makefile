@@ -87,6 +87,7 @@ bench: .venv/with-bench .venv/uqpy .venv/parafields
 	$(BIN)/python benchmarks/analysis.py
 	$(BIN)/python benchmarks/export.py
 	$(BIN)/python benchmarks/extension.py
+	$(BIN)/python benchmarks/facies.py
 	$(BIN)/python benchmarks/apply_overhead.py
 
 # Open site/index.html. It needs no server and no network.

@@ -44,6 +44,12 @@ FLOW = {"between": ["f", "g"], "divergence_free": {"model": "gaussian", "length"
 COHERENCE = {"coherence": [{"between": ["f", "g"], "value": 0.5}]}
 TIME = {"grid": {"shape": {"time": 6}}}
 IN_PIECES = {"output": {"chunks": {"realization": 1}}, "statistics": {"compute": ["moments"]}}
+ROCK = {
+    "model": "plurigaussian",
+    "of": ["f"],
+    "rule": ["a", "b"],
+    "proportions": {"a": 0.4, "b": 0.6},
+}
 SLABS = "Larger than a worker"
 
 FEATURES = {
@@ -64,6 +70,7 @@ FEATURES = {
     "`exp`, `exp10`": transform("exp"),
     "`facies`": transform("facies", proportions=[0.5, 0.5], values=[0.8, 1.3]),
     "`zinn_harvey`": transform("zinn_harvey"),
+    "Plurigaussian classes": Feature("facies", {"fields": {"rock": ROCK}}),
     "Trend": Feature("values", f(trend={"x": 0.001})),
     "Observations": Feature("conditioning", f(observations={"file": WELLS})),
     "Antithetic pairs": Feature("values", {"ensemble": {"antithetic": True}}),

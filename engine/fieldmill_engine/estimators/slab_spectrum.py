@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from fieldmill_engine.domains.grid import Grid
-from fieldmill_engine.numerics.arrays import Array, Box, Shape, half_shape
+from fieldmill_engine.numerics.arrays import Array, Box, Shape, boxes, half_shape, shape_of, whole
 from fieldmill_engine.numerics.out_of_core import Executor, Scratch, cut
 
 
@@ -22,24 +22,47 @@ def power(
     dtype: Any,
     executor: Executor,
     unit: Shape,
+    saved: tuple[int, Callable[[Box], Array]] | None = None,
+    keep: Callable[[Box, Array], None] | None = None,
 ) -> Iterator[Callable[[Box], Array]]:
     """The spectrum of `count` realizations, whose rows `read` gives, as `Periodogram` has it.
 
-    Gives the step that makes a box of it.
+    Gives the step that makes a box of it. `keep` is given the summed squares of each `unit` of
+    rows. `saved` is an earlier call's count and what it kept, and those are not read again.
     """
     half, kind = half_shape(grid.shape), np.result_type(dtype, np.complex64)
     cuts = cut(half, half, executor.room, 2 * kind.itemsize + 16, unit)
     total: Scratch | None = None
     with ExitStack() as kept:
-        for number in range(count):
+        if saved:
+            total = kept.enter_context(executor.scratch(cuts, np.float64, "rows"))
+            executor.map(partial(_restore, saved[1], unit, half[-1], total), cuts.rows)
+        for number in range(saved[0] if saved else 0, count):
             # Each sum goes to a new array: adding in place would count a repeated step twice.
             with kept.pop_all(), executor.scratch(cuts, kind, "rows") as held:
                 earlier = total
                 total = kept.enter_context(executor.scratch(cuts, np.float64, "columns"))
                 executor.map(partial(_put_row_modes, partial(read, number), held), cuts.rows)
                 executor.map(partial(_put_power, held, earlier, total), cuts.columns)
+        if keep:
+            executor.map(partial(_keep, keep, unit, total), cuts.rows)
         scale = 1 / (count * grid.size**2 * math.prod(grid.wavenumber_steps(grid.shape)))
         yield partial(_two_sided, total, grid.shape, scale)
+
+
+def _restore(
+    recall: Callable[[Box], Array], unit: Shape, width: int, total: Scratch, rows: Box
+) -> None:
+    block = np.empty((*shape_of(rows), width))
+    for part, within in zip(boxes(rows, unit), boxes(whole(shape_of(rows)), unit), strict=True):
+        block[within] = recall(part)
+    total[rows] = block
+
+
+def _keep(keep: Callable[[Box, Array], None], unit: Shape, total: Any, rows: Box) -> None:
+    block = total[rows]
+    for part, within in zip(boxes(rows, unit), boxes(whole(shape_of(rows)), unit), strict=True):
+        keep(part, np.ascontiguousarray(block[within]))
 
 
 def _put_row_modes(read: Callable[[Box], Array], held: Scratch, rows: Box) -> None:

@@ -23,7 +23,8 @@ def read(
 ) -> xr.Dataset:
     """One row for each place, or for each place and time. A missing value is a gap.
 
-    Its encoding has `notes`, on what a user should know of the reading.
+    Its encoding has `notes`, on what a user should know of the reading; the `columns` that were
+    asked for, and their `titles`.
     """
     table = files.read_table(source, hints=hints).having([*AXES, *variables, *columns.values()])
     located = _locating(table, variables, columns)
@@ -53,6 +54,8 @@ def read(
     if any(column.units == DEGREES for column in found.reading.columns.values()):
         notes.append(PLANE_DEGREES)
     data.encoding["notes"] = notes
+    data.encoding["columns"] = located | {"value": next(iter(wanted.values()))}
+    data.encoding["titles"] = {key: each.name for key, each in found.reading.columns.items()}
     return data
 
 

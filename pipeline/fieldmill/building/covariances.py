@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fieldmill.config import functions
+from fieldmill.config.facies_spec import PLURIGAUSSIAN
 from fieldmill.config.field_spec import COUPLED, CoherenceSpec, Component, CrossSpectrumSpec
 from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
@@ -26,7 +27,7 @@ Group = tuple[str, ...]
 
 def groups(spec: Spec) -> list[Group]:
     """Cross-correlated fields. Each group is sorted, so the config's order plays no part."""
-    found = {name: {name} for name in spec.fields}
+    found = {name: {name} for name, field in spec.fields.items() if field.model != PLURIGAUSSIAN}
     for _, coupling in spec.ties():
         joined = set().union(*(found[name] for name in coupling.between))
         found |= dict.fromkeys(joined, joined)
@@ -34,7 +35,10 @@ def groups(spec: Spec) -> list[Group]:
 
 
 def group_of(spec: Spec, name: str) -> Group:
-    return next(group for group in groups(spec) if name in group)
+    for group in groups(spec):
+        if name in group:
+            return group
+    raise ConfigError(f"fields.{name}: holds classes. Ask for a field that they are cut from.")
 
 
 def is_intrinsic(spec: Spec, name: str) -> bool:

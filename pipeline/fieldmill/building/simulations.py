@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from fieldmill import machine
-from fieldmill.building import covariances
+from fieldmill.building import covariances, facies
 from fieldmill.building.covariances import Group
+from fieldmill.config import facies_spec
 from fieldmill.config.record import fingerprint
 from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
@@ -22,13 +23,14 @@ from fieldmill_engine.errors import ModelError, Refusal
 from fieldmill_engine.methods.base import Options, Recipe
 from fieldmill_engine.numerics import memory_budget
 from fieldmill_engine.numerics.arrays import Array
-from fieldmill_engine.simulation import Realizer, Simulation, label
+from fieldmill_engine.simulation import Simulation, label
 from fieldmill_engine.steps.base import Field
 from fieldmill_engine.steps.chain import Chain
 from fieldmill_engine.steps.conditioning.drift import Drift
 from fieldmill_engine.steps.conditioning.observations import Intervals
 from fieldmill_engine.steps.conditioning.step import Conditioning
 from fieldmill_engine.steps.marginal import Marginal
+from fieldmill_engine.steps.plurigaussian import Realizes
 from fieldmill_engine.steps.transforms import TRANSFORMS
 from fieldmill_engine.steps.trend import Trend
 
@@ -51,6 +53,8 @@ def simulation(spec: Spec, names: Group) -> Simulation:
 
 def chain(spec: Spec, name: str, variance: float | None = None) -> Chain:
     """`variance` is that of the field's model. Without it, the model is built if need be."""
+    if name in facies.cut_fields(spec):
+        return facies.chain(spec, name)
     given, domain = spec.fields[name], covariances.domain_of(spec)
     find = partial(_variance, spec, name) if variance is None else partial(float, variance)
     field = Field(name, domain, np.dtype(spec.output.dtype), find, given.mean)
@@ -62,7 +66,7 @@ def chain(spec: Spec, name: str, variance: float | None = None) -> Chain:
         shapes = tuple(law.shapes.items())
         marginal = Marginal(field=field, family=law.name, shapes=shapes, sample=law.file)
     transforms = [TRANSFORMS[n](field=field, **each.parameters) for n, each in given.steps.items()]
-    return Chain.of(
+    made = Chain.of(
         field,
         marginal,
         transforms,
@@ -70,17 +74,19 @@ def chain(spec: Spec, name: str, variance: float | None = None) -> Chain:
         bool(spec.ensemble.antithetic),
         covariances.is_intrinsic(spec, name),
     )
+    return facies.with_observed(spec, made)
 
 
 def columns_of(spec: Spec, name: str) -> Mapping[str, Array]:
     """The observations of a field's own values."""
     given = spec.fields[name].observations
-    return given.file.arrays if given else {}
+    return given.file.arrays if given and not facies_spec.classes(spec.fields[name]) else {}
 
 
 def intervals_of(spec: Spec, name: str) -> list[Intervals]:
     """What observations of classes say of a Gaussian field that they are cut from."""
-    return []
+    with refusals((name,)):
+        return facies.intervals(spec, name)
 
 
 def count_observations(spec: Spec, names: Group) -> int:
@@ -151,21 +157,21 @@ def require_library(spec: Spec) -> None:
         )
 
 
-_cache: dict[str, tuple[int, dict[Group, Realizer]]] = {}
+_cache: dict[str, tuple[int, dict[Group, Realizes]]] = {}
 _cache_lock = threading.Lock()
 
 
-def realizers(spec: Spec, recipes: Mapping[Group, Recipe]) -> dict[Group, Realizer]:
+def realizers(spec: Spec, recipes: Mapping[Group, Recipe]) -> dict[Group, Realizes]:
     require_library(spec)
     made = {}
     for names, recipe in recipes.items():
         made[names] = simulation(spec, names).realizer(recipe)
         if math.prod(recipe.lattice) > _LARGE_POINTS:
             gc.collect()  # A model and its tables may refer to each other.
-    return made
+    return facies.joined(spec, made)
 
 
-def cached_realizers(spec: Spec, recipes: Mapping[Group, Recipe]) -> dict[Group, Realizer]:
+def cached_realizers(spec: Spec, recipes: Mapping[Group, Recipe]) -> dict[Group, Realizes]:
     """For tasks: a worker computes weights once, and keeps the most recently used."""
     key = f"{fingerprint(spec)} {recipes}"
     with _cache_lock:

@@ -13,7 +13,7 @@ from pydantic import (
     model_validator,
 )
 
-from fieldmill.config import covmodel, functions, other_words, parameters, table_spec
+from fieldmill.config import covmodel, facies_spec, functions, other_words, parameters, table_spec
 from fieldmill.config.schema import (
     Flag,
     Number,
@@ -57,7 +57,7 @@ class Component(Table):
         if not isinstance(data, Mapping):
             return data
         whole_field = "components" in cls.model_fields
-        names = [*MODELS, SUM, COUPLED] if whole_field else list(MODELS)
+        names = [*MODELS, SUM, COUPLED, facies_spec.PLURIGAUSSIAN] if whole_field else list(MODELS)
         name = data.get("model")
         if name is None:
             every = {key: None for model in MODELS.values() for key in model.parameters()}
@@ -81,6 +81,8 @@ class Component(Table):
             raise Problem("model", f"unknown model{f'; {advice}' if advice else guess}")
         if "components" in data and whole_field and name != SUM:
             raise Problem("components", f'belongs to a sum. Set model = "{SUM}"')
+        if name == facies_spec.PLURIGAUSSIAN:
+            return facies_spec.checked(data, info)
         if name in (SUM, COUPLED):
             refuse_unknown(data, [k for k in cls.model_fields if name == SUM or k != "variance"])
             return data
@@ -130,6 +132,13 @@ class FieldSpec(ValueSpec, Component):
                 fix = "is not the total of the components and the nugget. Remove it"
                 raise Problem("variance", fix)
         return self
+
+    @field_validator("observations", mode="before")
+    @classmethod
+    def _of_classes(cls, given: Any, info: ValidationInfo) -> Any:
+        if any(step.name == "facies" for step in info.data.get("transform") or ()):
+            facies_spec.refuse_keys_of_numbers(given)
+        return given
 
     @field_validator("units")
     @classmethod

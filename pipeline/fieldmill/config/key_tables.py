@@ -14,6 +14,7 @@ from pydantic import BaseModel, TypeAdapter
 from pydantic.fields import FieldInfo
 
 from fieldmill.config import parameters
+from fieldmill.config.facies_spec import PLURIGAUSSIAN
 from fieldmill.config.field_spec import COUPLED, SUM, Component
 from fieldmill.config.schema import AXIS_NAMES
 from fieldmill.config.spec import Spec
@@ -43,7 +44,7 @@ _TYPES: dict[str, list[Schema]] = {
     "any table": [{"type": "object"}],
     "sizes": [_BY_AXIS | {"additionalProperties": _COUNT}],
     "texts by axis": [_BY_AXIS | {"additionalProperties": _TEXT}],
-    "model": [{"enum": [*MODELS, SUM, COUPLED]}, _TEXT | {"pattern": ":"}],
+    "model": [{"enum": [*MODELS, SUM, COUPLED, PLURIGAUSSIAN]}, _TEXT | {"pattern": ":"}],
     "weights": [{"enum": ["auto", *sorted(registry.by_weights())]}],
     "estimators": [{"type": "array", "items": {"enum": list(ESTIMATORS)}}],
     "transforms": [*_TRANSFORM, {"type": "array", "items": {"anyOf": _TRANSFORM}}],

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -51,7 +52,8 @@ class ObservationSpec(Table):
             if held != {*axes, "value", "error_variance"}:
                 raise Problem("file", "was read for a grid with other axes. Give it anew")
             return {"file": found, **_of_the_mean(data)}
-        table = files.read_table(data["file"], config_folder(info), hints_of(data), _MOST_ROWS)
+        hints = replace(hints_of(data), classes=(info.context or {}).get("classes", ()))
+        table = files.read_table(data["file"], config_folder(info), hints, _MOST_ROWS)
         return {"file": _content(data, table, axes, Frame.of(info)), **_of_the_mean(data)}
 
 

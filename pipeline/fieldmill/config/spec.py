@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from fieldmill.config import grid_spec
+from fieldmill.config import facies_spec, grid_spec
 from fieldmill.config.cluster_spec import ClusterSpec
 from fieldmill.config.content import Dumped, Stored
 from fieldmill.config.field_spec import (
@@ -151,6 +151,7 @@ class Spec(Table):
 
     @model_validator(mode="after")
     def _couplings_fit(self) -> Self:
+        facies_spec.check_fields(self.fields, [n for _, tie in self.ties() for n in tie.between])
         kinds: dict[str, str] = {}
         pairs = set()
         for place, coupling in self.ties():

@@ -12,7 +12,7 @@ ESTIMATORS = (
     *DEFAULT,
     *("errors", "pooled", "extremes", "exceedance", "histogram", "quantiles"),
     *("radial_spectrum", "cross_spectrum", "covariance", "cross_covariance", "variogram"),
-    *("station_covariance", "coherency", "angular_spectrum"),
+    *("station_covariance", "coherency", "angular_spectrum", "probability"),
 )
 SPECTRA = ("spectrum", "radial_spectrum", "cross_spectrum")
 LAGGED = ("covariance", "cross_covariance", "variogram")

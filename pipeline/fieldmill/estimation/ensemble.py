@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fieldmill.building import covariances, simulations
+from fieldmill.config import facies_spec
 from fieldmill.config.spec import Spec
 from fieldmill.config.statistics_spec import DEFAULT, StatisticsSpec
 from fieldmill.errors import ConfigError
@@ -69,10 +70,16 @@ def _request(spec: Spec) -> Request:
         radius=domain.radius,
         rotation=spec.grid.rotation or 0.0,
     )
+    variables = {
+        name: Variable(field.units, labels.known_mean(spec, name), facies_spec.classes(field))
+        for name, field in spec.fields.items()
+    }
+    most = max(len(variable.classes) for variable in variables.values())
+    classes = ("probability",) * (0 < most <= facies_spec.MOST_CLASSES)
     made = Request(
         sampling,
-        {name: Variable(f.units, labels.known_mean(spec, name)) for name, f in spec.fields.items()},
-        options.estimators(DEFAULT if domain.regular else ("moments",)),
+        variables,
+        options.estimators((DEFAULT if domain.regular else ("moments",)) + classes),
         options,
         complex=domain.complex,
         paired=bool(spec.ensemble.antithetic),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fieldmill.building import covariances, simulations
-from fieldmill.config import crs
+from fieldmill.config import crs, facies_spec
 from fieldmill.config.grid_spec import GRID_MAPPING, WORLD
 from fieldmill.config.record import fingerprint, recorded
 from fieldmill.config.spec import Spec
@@ -50,6 +50,9 @@ def field_labels(spec: Spec, certificates: Mapping[str, dict[str, Any]]) -> dict
         attrs |= _units(spec.fields[name].units) | located(spec)
         # These two let `statistics` treat the variable as `run` does, without its Dataset.
         attrs["model_mean"] = "varies" if (mean := known_mean(spec, name)) is None else mean
+        if classes := facies_spec.classes(spec.fields[name]):
+            values = np.array([*classes.values()], spec.output.dtype).tolist()
+            attrs |= {"flag_values": values, "flag_meanings": " ".join(classes)}
         if spec.ensemble.antithetic:
             attrs["antithetic"] = 1
         labels[name] = Label(("realization", *spec.grid.shape), attrs, spec.output.dtype)

@@ -95,6 +95,8 @@ def _of_one(request: Request, name: str) -> Iterator[_Row]:
         if request.wants("exceedance"):
             row = "exceedance", "exceedance probability", ("threshold", *on), "1", _REAL
             yield from _scoped(request, scope, [row], errors=True)
+    for each in request.variables[name].classes if request.wants("probability") else ():
+        yield f"probability_{each}", f"probability of the class {each}", dims, "1", _REAL
     if request.wants("histogram"):
         yield "histogram", "counts", ("bin",), "1", _COUNT
         yield "histogram_outside", "count outside the bins", (), "1", _COUNT

@@ -103,6 +103,8 @@ class Variable:
     units: str | None = None
     mean: float | None = None
     """What products are taken about. None stands for the mean of all the values."""
+    classes: Mapping[str, float] = field(default_factory=dict)
+    """If its values are classes, each one's value by its name."""
 
 
 @dataclass(frozen=True)
@@ -147,6 +149,8 @@ class Request:
             yield ("angular_spectrum",), f"{cause}. {fix}"
         if domain.radius and self.options.directions:
             yield ("variogram",), "a chord has no direction. Remove `directions`"
+        if not any(variable.classes for variable in self.variables.values()):
+            yield ("probability",), f"no variable has classes, as CF's flag_values give. {fix}"
         if self.complex:
             yield _ORDERED, f"complex values have no order. {fix}"
         if len(self.variables) < 2:

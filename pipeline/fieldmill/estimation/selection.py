@@ -12,6 +12,7 @@ from fieldmill_engine.estimators.covariance import Covariance
 from fieldmill_engine.estimators.histogram import AdaptiveHistogram, Histogram
 from fieldmill_engine.estimators.moments import QueuedMoments
 from fieldmill_engine.estimators.power_sums import GappedMoments, PowerSums
+from fieldmill_engine.estimators.probability import Probability
 from fieldmill_engine.estimators.quantiles import Quantiles
 from fieldmill_engine.estimators.scattered import Coherency, PairVariogram, StationCovariance
 from fieldmill_engine.estimators.spectra import Spectra
@@ -34,6 +35,8 @@ def estimators(
 
     for names in singles:
         yield from ((names, each) for each in _of_values(request))
+        if wants("probability") and (named := request.variables[names[0]].classes):
+            yield names, Probability(dict(named))
         if wants("variogram") and domain.irregular:
             yield names, PairVariogram(domain.distances_from(), request.lag_classes)
         if wants("station_covariance"):

@@ -34,7 +34,9 @@ def state_bytes(request: Request) -> int:
         lagged = lattice + 2 * points + 4 * _lags(request) * request.gaps
         each += lagged * wants("covariance", "variogram")
         cross += (lagged + points) * wants("cross_covariance")
-    return 8 * parts * (each * len(request.variables) + cross * len(request.pairs()))
+    maps = sum(len(v.classes) + 1 for v in request.variables.values() if v.classes)
+    counts = maps * points * wants("probability")
+    return 8 * (parts * (each * len(request.variables) + cross * len(request.pairs())) + counts)
 
 
 def update_bytes(request: Request, batch: int, task: int | None = None) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from fieldmill import storage
-from fieldmill.building import covariances
+from fieldmill.building import facies
 from fieldmill.config import loading
 from fieldmill.config.grid_spec import GRID_MAPPING, NAMES, WORLD
 from fieldmill.config.record import recorded
@@ -58,7 +58,7 @@ def of_config(spec: Spec) -> Ensemble:
 
     def read(names: Sequence[str], numbers: Sequence[int]) -> Values:
         span, made = range(min(numbers), max(numbers) + 1), Values()
-        for group in dict.fromkeys(covariances.group_of(spec, name) for name in names):
+        for group in dict.fromkeys(facies.together_with(spec, name) for name in names):
             made |= realizers[group].realize(span)
         return {name: _picked(made[name], numbers) for name in names}
 

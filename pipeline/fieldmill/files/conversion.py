@@ -9,6 +9,7 @@ import numpy as np
 from fieldmill.files import cells, dates, marks, summary_rows
 from fieldmill.files.hints import Hints
 from fieldmill.files.reading import LeftOut
+from fieldmill.wording import nearest
 from fieldmill_engine.numerics.arrays import Array
 
 Gaps = Literal["refuse", "drop", "keep"]
@@ -105,12 +106,23 @@ class Converter:
         if words:
             marked = np.array([cell.strip().casefold() in words for cell in text], bool)
             text = ["" if gone else cell for cell, gone in zip(text, marked, strict=True)]
+        if self.hints.classes and key in self.values:
+            text = [self._class_number(key, row, cell) for row, cell in enumerate(text)]
         try:
             if timed and dates.are_dates(text, compact):
                 return dates.to_dates(text, self.hints.dayfirst), marked
             return cells.to_numbers(text, self.notation), marked
         except cells.BadCell as error:
             raise self._error(key, error.index, error) from None
+
+    def _class_number(self, key: str, row: int, cell: str) -> str:
+        known, word = [name.casefold() for name in self.hints.classes], cell.strip()
+        if word.casefold() in known:
+            return str(known.index(word.casefold()))
+        if cells.is_word(word):
+            guess = nearest(word, self.hints.classes, "classes")
+            raise self._error(key, row, f"the rule has no class {word!r}. {guess}")
+        return cell
 
     def _screened(self, key: str, column: Array) -> tuple[Array, Array]:
         """With NaN for the user's marks, and where those were. Refuses any other mark."""

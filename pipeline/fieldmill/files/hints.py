@@ -26,6 +26,8 @@ class Hints:
     """The numbers and words that mark no data. Empty says that there are none."""
     decimal: str | None = None
     dayfirst: bool | None = None
+    classes: tuple[str, ...] = ()
+    """Words that a column of values may hold, for the numbers 0, 1, 2 and so on."""
 
     @classmethod
     def of(cls, keys: Mapping[str, Any]) -> Self:

@@ -138,7 +138,8 @@ def _centre(subject: Subject, name: str, geometry: Geometry, model: Array | None
 
 
 def _pairs(subject: Subject) -> list[Pair]:
-    names, groups = list(subject.job.fields), covariances.groups(subject.job.spec)
+    groups = covariances.groups(subject.job.spec)
+    names = [name for name in subject.job.fields if any(name in group for group in groups)]
     pairs = itertools.combinations(names, 2)
     shown = (
         p for p in pairs if len(names) <= _MOST_INDEPENDENT or any({*p} <= {*g} for g in groups)

@@ -10,11 +10,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fieldmill import storage
-from fieldmill.config import loading
+from fieldmill.building import facies
+from fieldmill.config import facies_spec, loading
 from fieldmill.config.spec import Spec
 from fieldmill.errors import StoreError
 from fieldmill.estimation import labels
-from fieldmill.reporting import estimates, graphs, maps
+from fieldmill.reporting import classes, estimates, graphs, maps
 from fieldmill.reporting.canvas import Plot
 from fieldmill.reporting.estimates import Estimates
 from fieldmill.reporting.views import views
@@ -75,14 +76,20 @@ def exhibits(found: State, given: Spec | None) -> list[Exhibit]:
 def _exhibits(found: State, claimed: Subject) -> Iterator[Exhibit]:
     spec = claimed.job.spec
     arrays = {name: _Intact(found.stored(name)) for name in found.stored_fields}
-    gathered = estimates.gather(claimed, arrays) if arrays else None
+    cut = facies.cut_fields(spec)
+    uncut = {name: array for name, array in arrays.items() if name not in cut}
+    gathered = estimates.gather(claimed, uncut) if arrays else None
     for name in spec.fields:
         marks = _marks(spec, name)
         if name in arrays:
             sliced = len(views(spec)) > 1
             caption = "Slices through the middle of the grid." if sliced else "Single realizations."
-            figure = maps.realizations(spec, name, arrays[name])
+            drawer = classes if facies_spec.classes(spec.fields[name]) else maps
+            figure = drawer.realizations(spec, name, arrays[name])
             yield Exhibit((name,), "realizations", figure, caption + marks)
+        yield from _probabilities(found, spec, name)
+        if name in cut:
+            continue
         paths = integrity.moment_paths(found, name)
         stored = [_Intact(found.stored(path)) for path in paths]
         if (stored or name in arrays) and spec.ensemble.size > 1:
@@ -100,6 +107,16 @@ def _exhibits(found: State, claimed: Subject) -> Iterator[Exhibit]:
             first, second = (_shown(claimed, gathered, name) for name in (a, b))
             caption = f"The covariance of {first}, at a place plus the lag, with {second}."
             yield Exhibit((a, b), "covariance", figure, f"{caption} {_basis(spec, gathered)}")
+
+
+def _probabilities(found: State, spec: Spec, name: str) -> Iterator[Exhibit]:
+    paths = {c: f"stats/{name}_probability_{c}" for c in facies_spec.classes(spec.fields[name])}
+    if stored := {c: _Intact(found.stored(p)) for c, p in paths.items() if p in found.arrays}:
+        caption = f"The share of each class, over {counted(spec.ensemble.size, 'realization')}."
+        if len(stored) > classes.MOST_MAPS:
+            caption += f" These are {classes.MOST_MAPS} of the {len(stored)} in the store."
+        figure = classes.probabilities(spec, name, stored)
+        yield Exhibit((name,), "probability", figure, caption + _marks(spec, name))
 
 
 def _levels(found: State, spec: Spec, name: str) -> Iterator[Exhibit]:

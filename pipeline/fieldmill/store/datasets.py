@@ -9,7 +9,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from fieldmill import machine, storage
-from fieldmill.building import covariances, simulations
+from fieldmill.building import covariances, facies, simulations
 from fieldmill.config import loading
 from fieldmill.config.record import contents, fingerprint
 from fieldmill.errors import ConfigError, StoreError
@@ -64,7 +64,7 @@ def generate(spec: loading.Source) -> xr.Dataset:
     if 16 * size + 1000 * size // job.chunks["realization"] > machine.available_memory():
         raise ConfigError(f"ensemble.size = {size}: too many to index in memory. Reduce it.")
     arrays: dict[str, da.Array] = {}
-    for names in covariances.groups(job.spec):
+    for names in facies.together(job.spec):
         unmade = _Unmade(job, names)
         chunks = (job.chunks["realization"], *unmade.shape[1:])
         made = da.from_array(

@@ -84,7 +84,7 @@ def hypothesis_of(subject: Subject, geometry: Geometry) -> Hypothesis:
                     )
             for (j, k), entry in system.crosses:
                 crosses[names[j], names[k]] = from_model(entry, geometry) / system.scale(j, k)
-    ordered = {name: laws[name] for name in job.fields}
+    ordered = {name: laws[name] for name in job.fields if name in laws}
     return Hypothesis(geometry, ordered, crosses, covariances.domain_of(job.spec).complex)
 
 

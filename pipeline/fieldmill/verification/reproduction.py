@@ -9,6 +9,7 @@ from fieldmill.errors import ConfigError
 from fieldmill.planning import certificate
 from fieldmill.planning.layout import split
 from fieldmill.store.state import NOISE_VERSION, State
+from fieldmill.verification import classes
 from fieldmill.verification.checks import Check, Skipped, judged
 from fieldmill.verification.integrity import Survey, moment_maps
 from fieldmill.verification.recount import Recount
@@ -16,6 +17,7 @@ from fieldmill.verification.subject import Subject
 from fieldmill.wording import counted, listed
 from fieldmill_engine.methods.base import Recipe
 from fieldmill_engine.numerics.arrays import Array, whole
+from fieldmill_engine.steps.observed_classes import ObservedClasses
 
 NAME = "reproduction"
 
@@ -86,7 +88,7 @@ def of_moments(state: State, subject: Subject, name: str, survey: Survey) -> Che
         raise Skipped("the store holds no realizations, and no intact mean and variance")
     require_maker(state, subject)
     size, shape = state.layout.size, state.layout.shape[1:]
-    if size * math.prod(shape) > _WHOLE_ENSEMBLE_VALUES:
+    if subject.schedule.scratch_bytes or size * math.prod(shape) > _WHOLE_ENSEMBLE_VALUES:
         raise Skipped("the store holds no realizations, and they are too many to make again")
     again = Recount(size, math.sqrt(subject.job.fields[name].variance), maps, whole(shape))
     for rows in split(range(size), max(_PIECE // math.prod(shape), 1)):
@@ -98,8 +100,12 @@ def of_moments(state: State, subject: Subject, name: str, survey: Survey) -> Che
 
 def of_observations(state: State, subject: Subject, name: str, survey: Survey) -> Check:
     subject.require_models()
-    step = subject.job.chain(name).conditioning
-    assert step
+    chain = subject.job.chain(name)
+    if isinstance(last := chain.steps[-1], ObservedClasses):
+        array, numbers = state.stored(name), _sampled(state, survey, name)
+        return classes.observed(last, ((n, array[slice(n, n + 1)][0]) for n in numbers))
+    if not (step := chain.conditioning):
+        raise Skipped("they are of the fields that it is cut from")
     observed, size = step.observations, step.field.domain.size
     data, (lower, upper) = observed.data, observed.delivered
     kept = data.on_nodes & (data.error_variances == 0) & np.isfinite(observed.delivered).any(axis=0)

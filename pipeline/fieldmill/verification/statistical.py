@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fieldmill.verification import certified, sample
+from fieldmill.building import facies
+from fieldmill.verification import certified, classes, sample
 from fieldmill.verification.checks import Check, Skipped
 from fieldmill.verification.distribution import Distribution
 from fieldmill.verification.hypothesis import Hypothesis
@@ -31,8 +32,10 @@ _COARSE = 0.05  # Beyond this rounding, in σ, the tests could hardly fail.
 def of_realizations(subject: Subject, arrays: Mapping[str, Any]) -> list[Check]:
     job, geometry = subject.job, certified.geometry_of(subject.job.spec)
     hypothesis = certified.hypothesis_of(subject, geometry)
-    under = {name: Underlying(subject, name, geometry) for name in job.fields}
+    cut = facies.cut_fields(job.spec)
+    under = {name: Underlying(subject, name, geometry) for name in job.fields if name not in cut}
     reasons = {name: each.obstacle for name, each in under.items() if each.obstacle}
+    reasons |= dict.fromkeys(cut, classes.CUT)
     laws = {name: law for name, law in hypothesis.laws.items() if name not in reasons}
     tests = HypothesisTests(replace(hypothesis, laws=laws))
     shares = {
@@ -44,6 +47,12 @@ def of_realizations(subject: Subject, arrays: Mapping[str, Any]) -> list[Check]:
         for name, each in under.items()
         if (each.chain.law or each.chain.obstacle) and not each.blind
     }
+    untested: Found = {}
+    for name in cut:
+        try:
+            shares[name] = classes.proportions(subject, hypothesis, name)
+        except Skipped as reason:
+            untested[DISTRIBUTION, (name,)] = str(reason)
     for numbers, blocks in sample.batches(job, arrays, geometry):
         tests.update(numbers, stationary(under, blocks, numbers))
         for name, test in shares.items():
@@ -52,7 +61,7 @@ def of_realizations(subject: Subject, arrays: Mapping[str, Any]) -> list[Check]:
     found = tests.findings({name: under[name].rounding for name in laws})
     coarse = f"{job.spec.output.dtype} keeps too little of the Gaussian field under this law"
     reasons |= {name: coarse for name in laws if under[name].rounding > _COARSE}
-    found |= skipped(list(job.fields), reasons)
+    found |= skipped(list(job.fields), reasons) | untested
     for name, test in shares.items():
         try:
             found[DISTRIBUTION, (name,)] = test.findings()
@@ -68,7 +77,8 @@ def of_moments(subject: Subject, maps: Mapping[str, tuple[Any, Any]]) -> list[Ch
     hypothesis, size = certified.hypothesis_of(subject, geometry), spec.ensemble.size
     for name, (means, variances) in maps.items():
         chain = subject.job.chain(name)
-        if chain.law or chain.transforms or chain.anchored or name in subject.conditioned:
+        changed = chain.law or chain.transforms or chain.obstacle
+        if changed or chain.anchored or name in subject.conditioned:
             continue
         under, levels = Underlying(subject, name, geometry), MeanAndVariance(hypothesis, name)
         mean = under.restore(means[geometry.window].astype(spec.output.dtype)[None])[0]

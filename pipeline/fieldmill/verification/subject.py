@@ -6,6 +6,7 @@ from typing import Any
 from fieldmill import machine, storage
 from fieldmill.building import simulations
 from fieldmill.config import loading
+from fieldmill.config.facies_spec import PLURIGAUSSIAN
 from fieldmill.config.record import fingerprint, fingerprint_of_recorded
 from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError, StoreError
@@ -136,4 +137,7 @@ def _stand_in(state: State) -> dict[str, Any]:
         | {key: field[key] for key in _KEPT_KEYS if key in field}
         for name, field in recorded["fields"].items()
     }
+    for name, field in recorded["fields"].items():
+        if field["model"] == PLURIGAUSSIAN:
+            kept["fields"][name] = {key: field[key] for key in field if key != "observations"}
     return kept

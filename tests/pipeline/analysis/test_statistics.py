@@ -237,7 +237,11 @@ def test_a_gap_at_one_station_costs_only_its_own_pairs():
 @functools.cache
 def everything():
     data = dataset(f=noise((14, 8, 3), 1) + 50, g=noise((14, 8, 3), 2)).rename(y="time")
-    options = {"compute": list(ESTIMATORS), "thresholds": [3, 53], "window": "hann"}
+    options = {
+        "compute": [n for n in ESTIMATORS if n not in ("angular_spectrum", "probability")],
+        "thresholds": [3, 53],
+        "window": "hann",
+    }
     request = summary.request_for(samples.of(data), options)
     return data, request, fieldmill.statistics(data, **options)
 
@@ -263,7 +267,11 @@ def test_any_split_and_merge_order_gives_the_same_answer(cuts, shuffler):
 
 
 def test_run_stores_what_statistics_gives(run, tmp_path):
-    options = {"compute": list(ESTIMATORS), "thresholds": [2.5], "max_lag": {"x": 4}}
+    options = {
+        "compute": [n for n in ESTIMATORS if n not in ("angular_spectrum", "probability")],
+        "thresholds": [2.5],
+        "max_lag": {"x": 4},
+    }
     grid = {"shape": {"x": 5, "time": 12}, "units": {"x": "m", "time": "days since 2000-01-01"}}
     spec = config(grid=grid, size=21, dtype="float64", chunks={"realization": 3})
     spec["fields"] = {name: spec["fields"]["f"] | {"mean": 2, "units": "m/s"} for name in "gf"}

@@ -278,7 +278,8 @@ def test_the_commands_take_the_keys(saved, tmp_path):
     clean = fieldmill.fit({"x": x, "y": y, "v": v}, "exponential", isotropic=True)
     path = saved("\n".join(["well,long,lat,v", *rows, "w,1,1,-999", f"Mean,,,{v.mean()}"]))
     common = [str(path), "--variable", "v", "--missing", "-999"]
-    result = CliRunner().invoke(app, ["fit", *common, "--model", "exponential", "--isotropic"])
+    flags = ["--model", "exponential", "--isotropic", "--plane"]
+    result = CliRunner().invoke(app, ["fit", *common, *flags])
     assert result.exception is None
     assert result.stdout.split("[grid]")[1] == clean.to_toml().split("[grid]")[1]
     assert "1 row summing up the rest (line 63)" in result.stderr

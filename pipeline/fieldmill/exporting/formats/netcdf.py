@@ -83,6 +83,10 @@ def _fill(target: _Deferring, ensemble: Ensemble) -> None:
         for name, label in ensemble.fields.items():
             arrays[name] = file.create_variable(name, label.dims, label.dtype)
             _describe(arrays[name], long_name=name, **label.attrs)
+            if "flag_values" in label.attrs:  # CF wants them in the variable's own type.
+                arrays[name].attrs["flag_values"] = np.array(
+                    label.attrs["flag_values"], label.dtype
+                )
         start = 0
         for block, fields in ensemble.blocks():
             for name, values in fields.items():
