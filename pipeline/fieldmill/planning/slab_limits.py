@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from fieldmill import machine
 from fieldmill.building import covariances, simulations
+from fieldmill.config import facies_spec
 from fieldmill.config.spec import Spec
 from fieldmill.estimation import ensemble, labels
 from fieldmill.planning import memory
@@ -53,12 +54,12 @@ def _field_obstacle(spec: Spec) -> str | None:
 
 def _job_obstacle(spec: Spec, layout: Layout) -> str | None:
     """The same, for the ensemble's store and statistics."""
-    if not ensemble.stores_fields(spec):
-        return "statistics.store_fields = true"
     if layout.object_shape[0] > 1:
         return f"output.{'shards' if layout.shards else 'chunks'}.realization = 1"
     wanted, options = set(ensemble.arrays(spec)), spec.statistics
     plain = {f"{name}_{each}" for name in spec.fields for each in (*MOMENTS, "spectrum")}
+    for name, field in spec.fields.items():
+        plain |= {f"{name}_probability_{each}" for each in facies_spec.classes(field)}
     if wanted - plain or (options and (options.window or options.detrend)):
         return "no statistics but moments and the spectrum, with no window or detrending"
     for name in spec.fields:
