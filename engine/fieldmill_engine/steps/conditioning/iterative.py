@@ -25,10 +25,11 @@ from fieldmill_engine.steps.conditioning.functionals import Sums
 from fieldmill_engine.steps.conditioning.model import ModelCovariance
 from fieldmill_engine.steps.conditioning.priors import Prior
 
-_NEIGHBOURS, _OWN_NEIGHBOURS = 60, 8
+_NEIGHBOURS, _OWN_NEIGHBOURS = 100, 8
 _STEADYING = 1e-5  # Of the variance, on the diagonal of the approximation alone.
 _MOST_PASSES, _MOST_ITERATIONS = 64, 400
 _MOST_WIDE = 2000
+_COLUMNS = 32
 _MARGIN = 1.02  # On the ends of the spectrum, which Lanczos's method finds from within.
 
 
@@ -45,7 +46,7 @@ class Iterative:
         """`explained` applies HCHᵀ."""
         self._model, self._prior, self._data, self._sums = model, prior, data, sums
         self._explained, self._aim = explained, aim
-        memory_budget.reserve(SYSTEM, 2**27 + 60 * _NEIGHBOURS * len(data), 1200 * len(data))
+        memory_budget.reserve(SYSTEM, 2**26 + 6000 * len(data), 1500 * len(data))
         self.root = self._rest()
         self._factor = self._approximation()
 
@@ -63,10 +64,11 @@ class Iterative:
 
     def whitening(self, rows: Array) -> Callable[[Array], Array]:
         data, matrix = self._data[rows], self._sums[rows].covariance(self._prior)
-        for number, row in enumerate(rows if self.root is not None else ()):
-            unit = np.zeros(len(self._data))
-            unit[row] = 1
-            matrix[number] += (self.root @ (self.root.T @ unit))[rows]
+        for start in range(0, len(rows), _COLUMNS) if self.root is not None else ():
+            some = rows[start : start + _COLUMNS]
+            units = np.zeros((len(self._data), len(some)))
+            units[some, np.arange(len(some))] = 1
+            matrix[:, start : start + _COLUMNS] += (self.root @ (self.root.T @ units))[rows]
         lower = cholesky(matrix, JITTER * self._model.variances[data.fields], data)
         return partial(linalg.solve_triangular, lower, lower=True)
 
@@ -167,4 +169,4 @@ def _chebyshev(low: float, high: float, aim: float) -> tuple[list[tuple[float, f
         ratio, earlier = 1 / (2 * centre / half - ratio), ratio
         passes.append((ratio * earlier, 2 * ratio / half))
         left *= ratio
-    return passes, left**2
+    return passes, float(left**2)

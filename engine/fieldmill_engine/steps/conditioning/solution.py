@@ -121,9 +121,13 @@ class Solution:
         mean = made.mean
         if self._mean is not None and whole:
             mean = self._mean.reshape(model.count, -1)[nodes.fields, nodes.nodes]
-        sizes = np.sqrt(model.variances[nodes.fields])
-        covariance = made.covariance(own) - wanted.covariance(model.between(nodes, nodes))
-        gaps = (mean - wanted.mean) / sizes, covariance / sizes / sizes[:, None]
+        covariance = wanted.covariance(model.between(nodes, nodes))
+        # Far from the data, an unknown mean can leave more than the model's variance.
+        sizes = np.sqrt(np.maximum(model.variances[nodes.fields], covariance.diagonal()))
+        gaps = (
+            (mean - wanted.mean) / sizes,
+            (made.covariance(own) - covariance) / sizes / sizes[:, None],
+        )
         return float(max(np.abs(gap).max() for gap in gaps))
 
     def _truncated(self, aim: float) -> Any:

@@ -1,7 +1,7 @@
 """A sparse factor of a covariance matrix: each value is regressed on its nearest earlier ones.
 
-Vecchia, J. R. Stat. Soc. B 50 (1988). The order is random, which spreads the first values over the
-whole domain: Guinness, Technometrics 60 (2018).
+Vecchia, J. R. Stat. Soc. B 50 (1988). The order runs from coarse to fine, which makes it far more
+accurate: Guinness, Technometrics 60 (2018).
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.numerics.jit import kernel
 
+_LEVELS = 32
 _SMALL = 16
 _ENTRIES = 2**17  # Of the matrices that are worked on together.
 
@@ -36,7 +37,7 @@ class Factor:
         definite: bool = True,
     ) -> Self:
         """`covariance` takes two arrays of indices. It need not be quite `definite`."""
-        order = np.random.RandomState(0).permutation(len(where))  # Its stream is frozen.
+        order = _coarse_to_fine(where)
         earlier = _earlier(where, order, count)
         slopes, sizes = np.empty(earlier.shape), np.empty(len(where))
         (a, b), step = np.tril_indices(count + 1), max(_ENTRIES // count**2, 1)
@@ -64,13 +65,36 @@ class Factor:
 
     def root(self) -> Any:
         """The operator from standard normal numbers to the values."""
-        parts = self.order, self.earlier, self.slopes
-        return LinearOperator(
-            (len(self.sizes),) * 2,
-            lambda z: _forward(self.sizes * z.ravel(), *parts),
-            lambda values: self.sizes * _backward(np.array(values.ravel(), float), *parts),
-            dtype=float,
-        )
+        parts, count = (self.order, self.earlier, self.slopes), len(self.sizes)
+
+        def forward(normals: Array) -> Array:
+            scaled = self.sizes[:, None] * normals.reshape(count, -1)
+            return np.asarray(_forward(np.ascontiguousarray(scaled), *parts))
+
+        def backward(values: Array) -> Array:
+            columns = np.array(values.reshape(count, -1), float, order="C")
+            return np.asarray(self.sizes[:, None] * _backward(columns, *parts))
+
+        return LinearOperator((count, count), forward, backward, forward, float, backward)
+
+
+def _coarse_to_fine(where: Array) -> Array:
+    """In ever smaller cells, the point nearest the middle of each that has none yet."""
+    random = np.random.RandomState(0)  # Its stream is frozen.
+    order, mixing = (
+        random.permutation(len(where)),
+        random.randint(1, 2**62, where.shape[1], np.int64),
+    )
+    where, levels = where[order] - where.min(axis=0), np.full(len(where), _LEVELS)
+    for level in range(_LEVELS):
+        cells, within = np.divmod(where * (2 ** (level / 2) / (where.max() or 1)), 1)
+        keys = (cells.astype(np.int64) * mixing).sum(axis=1)
+        ranked = np.lexsort((((within - 0.5) ** 2).sum(axis=1), levels, keys))
+        firsts = ranked[np.r_[True, np.diff(keys[ranked]) != 0]]
+        levels[firsts] = np.minimum(levels[firsts], level)
+        if len(firsts) == len(where):
+            break
+    return np.asarray(order[np.argsort(levels, kind="stable")])
 
 
 def _earlier(where: Array, order: Array, count: int) -> Array:
@@ -137,7 +161,9 @@ def _inverse(right: Any, earlier: Any, slopes: Any, sizes: Any) -> Any:
 def _forward(values: Any, order: Any, earlier: Any, slopes: Any) -> Any:
     for j in order:
         for k in range(earlier.shape[1]):
-            values[j] += slopes[j, k] * values[earlier[j, k]]
+            slope, other = slopes[j, k], earlier[j, k]
+            for m in range(values.shape[1]):
+                values[j, m] += slope * values[other, m]
     return values
 
 
@@ -145,5 +171,7 @@ def _forward(values: Any, order: Any, earlier: Any, slopes: Any) -> Any:
 def _backward(values: Any, order: Any, earlier: Any, slopes: Any) -> Any:
     for j in order[::-1]:
         for k in range(earlier.shape[1]):
-            values[earlier[j, k]] += slopes[j, k] * values[j]
+            slope, other = slopes[j, k], earlier[j, k]
+            for m in range(values.shape[1]):
+                values[other, m] += slope * values[j, m]
     return values
