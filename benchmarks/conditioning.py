@@ -71,7 +71,6 @@ def whole_process(spec: dict, rounds: int) -> dict:
         "first": first - started,
         "each": statistics.median(seconds),
         "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**20,
-        "projected": plan.memory_bytes / 2**20,
         "error": plan.fields["f"].kriging_error,
     }
 
@@ -90,7 +89,7 @@ def measured(spec: dict, rounds: int) -> dict:
 def beside_none(title: str, cases: dict, rounds: int) -> None:
     print(f"\n{title}, float32\n")
     print("| Observations | ms per realization | ÷ none | s to plan | s to the first ", end="")
-    print("| Peak MiB | Projected | `kriging_error` |\n" + "|---" * 8 + "|")
+    print("| Peak MiB | ÷ none | `kriging_error` |\n" + "|---" * 8 + "|")
     none = None
     for case, spec in cases.items():
         found = measured(spec, rounds)
@@ -98,7 +97,7 @@ def beside_none(title: str, cases: dict, rounds: int) -> None:
         print(
             f"| {case} | {found['each'] * 1e3:.1f} | {found['each'] / none['each']:.2f} "
             f"| {found['plan']:.1f} | {found['first']:.1f} | {found['peak']:.0f} "
-            f"| {found['projected']:.0f} | {error} |",
+            f"| {found['peak'] / none['peak']:.2f} | {error} |",
             flush=True,
         )
 

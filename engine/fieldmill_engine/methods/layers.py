@@ -32,6 +32,7 @@ from fieldmill_engine.methods.base import (
     Sampler,
 )
 from fieldmill_engine.methods.lattice import weights
+from fieldmill_engine.methods.lattice.linear import LatticeMap
 from fieldmill_engine.methods.long_waves import LongWaves, WithWaves
 from fieldmill_engine.methods.two_scale import TwoScale
 from fieldmill_engine.numerics import streams, toeplitz
@@ -89,7 +90,7 @@ class Layers(TwoScale):
         (power, long), grid = _weights(problem, recipe), problem.system.grid
         thin = _thin(grid, recipe)
         shape, lattice = _without(grid.shape, thin), _without(recipe.lattice, thin)
-        layers = maps.LatticeMap(shape, lattice, _factor(power), is_complex=False)
+        layers = LatticeMap(shape, lattice, _factor(power), is_complex=False)
         return maps.with_waves(maps.Stacked(layers, grid.shape, thin), long, grid.shape)
 
     def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from fieldmill_engine.covariance import folding
 from fieldmill_engine.covariance.models.records import Record
 from fieldmill_engine.methods.base import LinearMap
+from fieldmill_engine.methods.lattice.linear import field_count, mixed, to_complex, to_real, unmixed
 from fieldmill_engine.methods.lattice.weights import Factor
 from fieldmill_engine.methods.long_waves import LongWaves
 from fieldmill_engine.numerics.arrays import (
@@ -21,7 +21,6 @@ from fieldmill_engine.numerics.arrays import (
     Box,
     Shape,
     combine,
-    half_shape,
     outer,
     real_planes,
     whole,
@@ -31,68 +30,16 @@ from fieldmill_engine.numerics.wave_sums import Waves, WaveSum
 _BLOCK = 1024
 
 
-def _count(factor: Factor) -> int:
-    return max(factor)[0] + 1
-
-
-def _mixed(factor: Factor, modes: Array) -> Array:
-    """L times the modes of all the fields."""
-    return np.array([sum(factor[j, k] * modes[k] for k in range(j + 1)) for j in range(len(modes))])
-
-
-def _unmixed(factor: Factor, modes: Array) -> Array:
-    """Lᴴ times them."""
-    later = (range(k, len(modes)) for k in range(len(modes)))
-    return np.array([sum(factor[j, js[0]].conj() * modes[j] for j in js) for js in later])
-
-
-def _to_complex(noise: Array, shape: Shape) -> Array:
-    """Of variance 1."""
-    return np.ascontiguousarray(noise, float).view(complex).reshape(-1, *shape) / math.sqrt(2)
-
-
-def _to_real(modes: Array) -> Array:
-    return np.ascontiguousarray(modes, complex).view(float).ravel() / math.sqrt(2)
-
-
-class LatticeMap:
-    """White noise on a lattice, convolved with the root of the covariance and cropped."""
-
-    def __init__(self, shape: Shape, lattice: Shape, factor: Factor, is_complex: bool) -> None:
-        modes = lattice if is_complex else half_shape(lattice)
-        self._factor = {pair: folding.unfold(each, modes) for pair, each in factor.items()}
-        self._shape, self._lattice, self._complex = shape, lattice, is_complex
-        self._axes = tuple(range(1, len(shape) + 1))
-        self.inputs = _count(factor) * math.prod(lattice) * (1 + is_complex)
-
-    def forward(self, noise: Array) -> Array:
-        if self._complex:
-            modes, inverse = _to_complex(noise, self._lattice), fft.ifftn
-        else:
-            white = noise.reshape(-1, *self._lattice)
-            modes, inverse = fft.rfftn(white, axes=self._axes, norm="ortho"), fft.irfftn
-        values = inverse(_mixed(self._factor, modes), self._lattice, self._axes, "forward")
-        return np.ascontiguousarray(values[:, *whole(self._shape)])
-
-    def transpose(self, values: Array) -> Array:
-        transform = fft.fftn if self._complex else fft.rfftn
-        modes = transform(values.reshape(-1, *self._shape), self._lattice, self._axes)
-        modes = _unmixed(self._factor, modes)
-        if self._complex:
-            return _to_real(modes)
-        return np.ravel(fft.irfftn(modes, self._lattice, self._axes, "ortho"))
-
-
 class WavesMap:
     def __init__(self, long: LongWaves, shape: Shape) -> None:
         self._waves, self._shape = long.waves, shape
         gain = math.sqrt(1 + long.waves.real)  # A real part has half the variance.
         self._factor = {pair: each * gain for pair, each in long.factor.items()}
         self._sum = WaveSum(long.waves, whole(shape), np.dtype(complex))
-        self.inputs = 2 * _count(long.factor) * math.prod(long.waves.shape)
+        self.inputs = 2 * field_count(long.factor) * math.prod(long.waves.shape)
 
     def forward(self, noise: Array) -> Array:
-        amplitudes = _mixed(self._factor, _to_complex(noise, self._waves.shape))
+        amplitudes = mixed(self._factor, to_complex(noise, self._waves.shape))
         out = np.zeros((len(amplitudes), *self._shape), float if self._waves.real else complex)
         for each, field in zip(amplitudes, out, strict=True):
             self._sum.add(each, field)
@@ -100,7 +47,7 @@ class WavesMap:
 
     def transpose(self, values: Array) -> Array:
         modes = [_analysed(self._waves, each) for each in values.reshape(-1, *self._shape)]
-        return _to_real(_unmixed(self._factor, np.array(modes)))
+        return to_real(unmixed(self._factor, np.array(modes)))
 
 
 def _analysed(waves: Waves, values: Array) -> Array:
@@ -132,10 +79,10 @@ class MovingMap:
 
     @property
     def inputs(self) -> int:
-        return 2 * _count(self.factor) * self.factor[0, 0].size
+        return 2 * field_count(self.factor) * self.factor[0, 0].size
 
     def forward(self, noise: Array) -> Array:
-        modes = _mixed(self.factor, _to_complex(noise, self.factor[0, 0].shape))
+        modes = mixed(self.factor, to_complex(noise, self.factor[0, 0].shape))
         out = np.empty((len(modes), *self.shape), complex if self.is_complex else float)
         for time in range(self.shape[0]):
             turned = modes * np.exp(1j * time * self.turns)
@@ -149,7 +96,7 @@ class MovingMap:
         for time in range(self.shape[0]):
             frame[:, *self.crop] = values[:, time]
             modes += fft.fftn(frame, axes=range(1, frame.ndim)) * np.exp(-1j * time * self.turns)
-        return _to_real(_unmixed(self.factor, modes))
+        return to_real(unmixed(self.factor, modes))
 
 
 class StationsMap:
@@ -172,14 +119,14 @@ class StationsMap:
         self.inputs = 2 * self._amplitudes.size
 
     def forward(self, noise: Array) -> Array:
-        mixed = self._uppers.swapaxes(1, 2) @ noise.reshape(*self._amplitudes.shape, 2)
-        modes = _to_complex(mixed, self._amplitudes.shape)[0] * self._amplitudes
+        across = self._uppers.swapaxes(1, 2) @ noise.reshape(*self._amplitudes.shape, 2)
+        modes = to_complex(across, self._amplitudes.shape)[0] * self._amplitudes
         values = fft.irfft(modes, self._size, axis=0, norm="forward")
         return np.asarray(values[: self._shape[0]].reshape(1, *self._shape))
 
     def transpose(self, values: Array) -> Array:
         modes = fft.rfft(values.reshape(self._shape[0], -1), self._size, axis=0)
-        parts = _to_real(modes * self._counts * self._amplitudes.conj())
+        parts = to_real(modes * self._counts * self._amplitudes.conj())
         return np.ravel(self._uppers @ parts.reshape(*modes.shape, 2))
 
 

@@ -35,6 +35,7 @@ from fieldmill_engine.methods.base import (
     Slabs,
 )
 from fieldmill_engine.methods.lattice import memory, slabs, weights
+from fieldmill_engine.methods.lattice.linear import LatticeMap
 from fieldmill_engine.methods.lattice.method import LatticeMethod
 from fieldmill_engine.methods.lattice.weights import Factor
 from fieldmill_engine.methods.long_waves import Adder, LongWaves, WithWaves
@@ -149,7 +150,7 @@ class TwoScale(LatticeMethod):
 
     def linear_map(self, problem: Problem, recipe: Recipe) -> LinearMap:
         (short, long), grid = self._factors(problem, recipe), problem.system.grid
-        lattice = maps.LatticeMap(grid.shape, recipe.lattice, short, grid.complex)
+        lattice = LatticeMap(grid.shape, recipe.lattice, short, grid.complex)
         return maps.with_waves(lattice, long, grid.shape)
 
     def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:

@@ -83,8 +83,9 @@ def _stated(data: Mapping[str, Any], axes: tuple[str, ...]) -> dict[str, str | f
     for axis, given in found.items():
         if not _is_number(given) or axis in data:
             raise Problem(("at", axis), f"must be a number, in the place of a column `{axis}`")
-    sizes = {("support", a): s for a, s in _by_axis(data, "support", axes, "a box's size").items()}
-    for key, given in {("error_variance",): data.get("error_variance", 0.0), **sizes}.items():
+    sizes: dict[tuple[str, ...], Any] = {("error_variance",): data.get("error_variance", 0.0)}
+    sizes |= {("support", a): s for a, s in _by_axis(data, "support", axes, "a box's size").items()}
+    for key, given in sizes.items():
         if not isinstance(given, str) and not (_is_number(given) and given >= 0):
             raise Problem(key, "must be a number from 0 up, or the name of a column")
         found["_".join(key)] = given

@@ -270,11 +270,19 @@ def test_a_store_holds_the_data_so_that_no_worker_needs_the_file(run, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("shape", "count"), [((200_000,), 5), ((10, 10), 400), ((48, 48, 48), 30)], ids=str
+    ("shape", "count", "keys"),
+    [
+        ((200_000,), 5, {}),
+        ((10, 10), 400, {}),
+        ((48, 48, 48), 30, {}),
+        ((5, 5), 100, {"kriging": "universal", "error_variance": 0.5}),
+        ((200, 200), 20, {"support": {"x": 9, "y": 9}, "error_variance": 0.5}),
+    ],
+    ids=str,
 )
-def test_the_projected_memory_bounds_what_conditioning_adds(shape, count, peak):
+def test_the_projected_memory_bounds_what_conditioning_adds(shape, count, keys, peak):
     random = np.random.default_rng(0)
-    spec = observed(random.random((count, len(shape))) * 9, random.normal(size=count))
+    spec = observed(random.random((count, len(shape))) * 9, random.normal(size=count), **keys)
     spec["grid"] = {"shape": dict(zip("xyz", shape, strict=False))}
     plan = fieldmill.plan(spec)
     plain = fieldmill.load(config(FIELD, grid=spec["grid"]))

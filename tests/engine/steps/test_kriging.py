@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import integrate, linalg
 
 import fieldmill
+import released
 from fieldmill_engine.steps.conditioning import model, solution
 from kriged import (
     FIELD,
@@ -169,6 +170,36 @@ def test_a_spectrum_has_a_covariance_between_grid_points():
 
     nodes = np.indices((9, 13)).reshape(2, -1).T[:, ::-1]
     assert gap(law_of(spec), kriging(covariance, PLACES, VALUES, nodes)) < 2e-3
+
+
+def test_an_open_grid_has_the_covariance_of_its_table_between_its_points():
+    k = np.linspace(0, np.pi, 400)
+    power, places = np.exp(-(((k - 1) / 0.15) ** 2)), np.array([[0.3], [4.5], [10.8]])
+    field = {
+        "model": "table",
+        "file": {"k": k, "S": power},
+        "convention": "two-sided",
+        "variance": 1,
+    }
+    spec = observed(places, VALUES[:3], field, error_variance=0.05) | {"grid": {"shape": {"x": 12}}}
+
+    def covariance(a, b):
+        return np.cos((a - b.T)[..., None] * k) @ power / power.sum()
+
+    wanted = kriging(covariance, places, VALUES[:3], np.arange(12.0)[:, None], 0.05)
+    assert gap(law_of(spec), wanted) < 0.01
+
+
+def test_a_buoy_conditions_the_sea_at_the_grids_times():
+    grid = {"shape": {"x": 8, "y": 8, "time": 6}, "spacing": {"x": 8, "y": 8, "time": 0.5}}
+    data = {"file": {"time": [0, 1, 2], "value": [1, 0.2, -0.6]}, "at": {"x": 11.0, "y": 20.0}}
+    spec = config(
+        released.SEA | {"observations": data}, grid=grid | {"periodic": {"x": True, "y": True}}
+    )
+    assert fieldmill.plan(spec).fields["f"].kriging_error < 0.01
+    data["file"]["time"][1] = 1.2
+    with pytest.raises(fieldmill.ConfigError, match="row 2 of the data lies between two time"):
+        fieldmill.plan(spec)
 
 
 @pytest.mark.parametrize("station", [50.0, 70.0, -30.0], ids=["on", "between", "outside"])

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import fieldmill
+from fieldmill.store import state
 from fieldmill.verification import statistical, subject
 from fieldmill_engine.steps.conditioning import iterative, solution
 from kriged import FIELD, PLACES, VALUES, observed
@@ -64,3 +66,14 @@ def test_with_too_many_observations_the_statistical_tests_say_so(run, tmp_path, 
     assert checks["observations"].status == checks["reproduction"].status == "passed"
     assert checks["variance"].status == "skipped"
     assert "dense kriging is not done" in checks["variance"].detail
+
+
+def test_a_store_keeps_its_drift_bounds_and_boxes_and_extends(run, tmp_path):
+    drift = {"file": xr.DataArray(np.arange(9.0) ** 2, dims="y")}
+    columns = {"top": [0] * 3, "w": [0, 3, 0]}
+    keys = {"upper": "top", "support": {"x": "w"}, "drift": [drift], "columns": columns}
+    spec = observed(PLACES[[0, 2, 4]], [1, 2, np.nan], size=2, **keys)
+    run(spec, store := tmp_path / "f.zarr")
+    assert state.existing(store).spec() == fieldmill.load(spec)
+    spec["ensemble"]["size"] = 3
+    np.testing.assert_array_equal(run(spec, store).f[2], fieldmill.plan(spec).realize(2)["f"])

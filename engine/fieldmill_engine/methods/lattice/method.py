@@ -12,7 +12,6 @@ import numpy as np
 from fieldmill_engine.covariance import folding
 from fieldmill_engine.covariance.tabulation import LatticeCovariance
 from fieldmill_engine.covariance.target import Entry, Multivariate
-from fieldmill_engine.methods import maps
 from fieldmill_engine.methods.base import (
     Certified,
     Covariances,
@@ -25,6 +24,7 @@ from fieldmill_engine.methods.base import (
     Slabs,
 )
 from fieldmill_engine.methods.lattice import memory, padding, slabs, weights
+from fieldmill_engine.methods.lattice.linear import LatticeMap
 from fieldmill_engine.methods.lattice.weights import Factor
 from fieldmill_engine.numerics.arrays import Array, Shape
 from fieldmill_engine.numerics.memory_budget import Footprint
@@ -99,7 +99,7 @@ class LatticeMethod(Linear):
 
     def linear_map(self, problem: Problem, recipe: Recipe) -> LinearMap:
         grid, factor = problem.system.grid, self.factor(problem, recipe)
-        return maps.LatticeMap(grid.shape, recipe.lattice, factor, grid.complex)
+        return LatticeMap(grid.shape, recipe.lattice, factor, grid.complex)
 
     def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:
         return memory.footprint(outline, recipe)

@@ -16,13 +16,14 @@ from fieldmill_engine.covariance.models.records import Record
 from fieldmill_engine.covariance.target import Entry, Target
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics import memory_budget
-from fieldmill_engine.numerics.arrays import Array, signed_modes
+from fieldmill_engine.numerics.arrays import Array, outer, signed_modes
 from fieldmill_engine.numerics.memory_budget import TABLE
 
 Function = Callable[[Sequence[Array]], Array]
 """Of one array of lags for each axis, which broadcast together."""
 
 _ORDER = 5
+_FADE = 12  # Lags.
 _SMALL = 2**23  # Up to here a table is refined four times on each axis, and otherwise twice.
 
 
@@ -37,7 +38,7 @@ def has_formula(entry: Any, ndim: int) -> bool:
 
 def function_of(entry: Any, ndim: int) -> Function:
     if has_formula(entry, ndim):
-        return entry.covariance_at  # type: ignore[no-any-return]
+        return entry.covariance_at
     if not isinstance(entry, Target):
         return _Records(entry) if isinstance(entry, Record) else _Table(entry)
     terms = [(function_of(model, ndim), factor) for model, factor in entry.terms]
@@ -82,6 +83,13 @@ class _BandLimited:
         return ndimage.spline_filter(values, _ORDER, mode="grid-wrap")
 
 
+def _faded(size: int, wraps: bool) -> tuple[Array, Array]:
+    """The lags of a periodic table, and a window that ends an open axis without a jump."""
+    lags = signed_modes(size if wraps else 2 * (size + _FADE))
+    beyond = np.maximum(np.abs(lags) - size, 0) / _FADE
+    return lags, np.cos(beyond * math.pi / 2) ** 2
+
+
 class _Table:
     def __init__(self, entry: Entry) -> None:
         self._entry = entry
@@ -97,8 +105,10 @@ class _Table:
 
     @cached_property
     def _whole(self) -> _BandLimited:
-        sizes = zip(self._entry.grid.shape, self._entry.grid.periodic, strict=True)
-        return _BandLimited(self._at([signed_modes(n if w else 2 * n - 1) for n, w in sizes]))
+        lags, fading = zip(
+            *map(_faded, self._entry.grid.shape, self._entry.grid.periodic), strict=True
+        )
+        return _BandLimited(self._at(lags) * math.prod(outer(fading)))
 
     def _at(self, lags: Sequence[Array]) -> Array:
         size = 8 * math.prod(map(len, lags))
@@ -125,8 +135,8 @@ class _Records(_Table):
         groups = np.split(np.argsort(kinds, kind="stable"), np.bincount(kinds).cumsum()[:-1])
         for first, members in zip(firsts, groups, strict=True):
             if (apart := tuple(float(lag.flat[first]) for lag in space)) not in self._series:
-                times = signed_modes(count if grid.periodic[0] else 2 * count + 1)
+                times, fading = _faded(count, grid.periodic[0])
                 values = self._entry.covariance([times, *np.array(apart)[:, None]])
-                self._series[apart] = _BandLimited(values.ravel())
+                self._series[apart] = _BandLimited(values.ravel() * fading)
             out[members] = self._series[apart]([time.flat[members]])
         return out.reshape(time.shape)

@@ -96,7 +96,7 @@ class Cokriging:
         if solved.truncated and solved.truncated.sweeps:
             found["gibbs_sweeps"] = solved.truncated.sweeps
         if solved.iterative:
-            found["kriging_passes"] = len(solved.kriging.solver.passes)
+            found["kriging_passes"] = len(solved.schedule.passes)
         return found
 
     def cautions(self, solved: Solution) -> list[str]:

@@ -88,6 +88,11 @@ class Data:
     def bounded(self) -> Array:
         return np.asarray(self.lower < self.upper)
 
+    @property
+    def pinned(self) -> Array:
+        """Which are of one node, and without error."""
+        return np.asarray(self.on_nodes & (self.counts == 1) & (self.error_variances == 0))
+
     def of_nodes(self, size: int, count: int) -> Any:
         """The sparse matrix from `count` fields of this `size` to what lies on their nodes."""
         kept, rows = self.nodes >= 0, np.repeat(np.arange(len(self)), self.counts)

@@ -18,7 +18,6 @@ from fieldmill_engine.steps.conditioning.model import ModelCovariance
 from fieldmill_engine.steps.conditioning.priors import ByLags, Prior
 from fieldmill_engine.steps.conditioning.sums import LagTable, Stencils
 
-_WIDE = 256  # Nodes in a box.
 _LINKED = 1e-2  # The correlation from which the own parts of two points are drawn together.
 
 
@@ -34,27 +33,27 @@ class Sums:
     """All the rows in turn, if all are single nodes or boxes. Their covariance is then cheaper."""
 
     @classmethod
-    def of(cls, model: ModelCovariance, data: Data, aim: float, iterative: bool) -> Self:
-        """An `iterative` solver needs no matrix of them all, so its boxes can be wider."""
+    def of(cls, model: ModelCovariance, data: Data, aim: float, most: int | None) -> Self:
+        """`most` is of the nodes in a box: by default, what a matrix of all the sums allows."""
         domain, on_nodes = model.domain, data.on_nodes
         plain = domain.regular and model.count == 1
         boxed = in_boxes(model, data)
         rest, boxes = ~on_nodes & ~boxed, None
         parts = [data[on_nodes].of_nodes(domain.size, model.count)] * bool(on_nodes.any())
         if boxed.any():
-            most = _WIDE if iterative else stencils.most_nodes(int(boxed.sum()))
+            most = most or stencils.most_nodes(int(boxed.sum()))
             memory_budget.reserve(SYSTEM, 40 * most * int(boxed.sum()))
             where = data[boxed].places
-            boxes = stencils.around(model.system.targets[0], where, aim / (1 + iterative), most)
+            boxes = stencils.around(model.system.targets[0], where, aim, most)
             nodes = boxes.nodes(model.system.grid)
-            starts = np.arange(0, nodes.size + 1, nodes.shape[1], nodes.dtype)
+            starts = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=nodes.dtype)
             entries = boxes.weights.ravel(), nodes.ravel(), starts
             parts.append(sparse.csr_array(entries, (len(boxes), domain.size)))
         if rest.any():
             parts.append(regression.weights(model, data[rest], aim))
         order = np.concatenate([np.flatnonzero(each) for each in (on_nodes, boxed, rest)])
-        matrix, groups = sparse.vstack(parts, "csr")[np.argsort(order)], ()
-        if plain and data.are_points and not rest.any():
+        matrix, groups = sparse.vstack(parts, "csr")[np.argsort(order)], tuple[Stencils, ...]()
+        if plain and data.are_points and not rest.any() and (np.diff(order) == 1).all():
             groups = tuple(filter(None, (Stencils.on_nodes(data.places[on_nodes]), boxes)))
         return cls(matrix, boxed, boxes, groups)
 

@@ -8,7 +8,7 @@ covariance squared.
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,10 @@ from fieldmill_engine.steps.conditioning.dense_kriging import JITTER, Unresolved
 from fieldmill_engine.steps.conditioning.functionals import Sums
 from fieldmill_engine.steps.conditioning.model import ModelCovariance
 from fieldmill_engine.steps.conditioning.priors import Prior
+from fieldmill_engine.steps.conditioning.solvers import Schedule
+
+WIDEST = 128
+"""Nodes in the box of an observation, for each realization."""
 
 _NEIGHBOURS, _OWN_NEIGHBOURS = 100, 8
 _STEADYING = 1e-5  # Of the variance, on the diagonal of the approximation alone.
@@ -41,18 +45,20 @@ class Iterative:
         data: Data,
         sums: Sums,
         explained: Callable[[Array], Array],
+        factor: vecchia.Factor,
         aim: float,
     ) -> None:
         """`explained` applies HCHᵀ."""
         self._model, self._prior, self._data, self._sums = model, prior, data, sums
         self._explained, self._aim = explained, aim
-        memory_budget.reserve(SYSTEM, 2**26 + 6000 * len(data), 1500 * len(data))
-        self.root = self._rest()
-        self._factor = self._approximation()
+        memory_budget.reserve(SYSTEM, 5000 * len(data), 200 * len(data))
+        self.root, self._factor = self._rest(), factor
 
-        normals = np.random.RandomState(0).standard_normal(len(data))  # Its stream is frozen.
+    @cached_property
+    def schedule(self) -> Schedule:
+        normals = np.random.RandomState(0).standard_normal(len(self._data))  # Its stream is frozen.
         low, high = self._conjugate_gradients(self._factor.root() @ normals, 1e-5)[1]
-        self.passes, self.error = _chebyshev(low / _MARGIN, high * _MARGIN, aim)
+        return Schedule(*_chebyshev(low / _MARGIN, high * _MARGIN, self._aim))
 
     def approximate(self, right: Array) -> Array:
         return self._factor.inverse(right)
@@ -76,7 +82,7 @@ class Iterative:
         """The solution, and the least and greatest eigenvalue seen of K times its approximation."""
         out, direction = np.zeros(len(right)), self.approximate(right)
         first = energy = right @ direction
-        steps, turns = [], []
+        steps, turns = list[float](), list[float]()
         while energy > share**2 * first:
             image = self._explained(direction)
             if self.root is not None:
@@ -94,21 +100,6 @@ class Iterative:
         inverse, turned = 1 / np.array(steps), np.array(turns[:-1])
         diagonal = inverse + np.r_[0, turned * inverse[:-1]]
         return out, linalg.eigvalsh_tridiagonal(diagonal, np.sqrt(turned) * inverse[:-1])[[0, -1]]
-
-    def _approximation(self) -> vecchia.Factor:
-        model, data = self._model, self._data
-        diagonal = data.error_variances + _STEADYING * model.variances[data.fields]
-
-        def covariance(first: Array, second: Array) -> Array:
-            out = np.where(first == second, diagonal[first], 0)
-            for j, k in np.ndindex(model.count, model.count):
-                pairs: Any = (data.fields[first] == j) & (data.fields[second] == k)
-                pairs = pairs if model.count > 1 else ...
-                here, there = ([x[each[pairs]] for x in data.places.T] for each in (first, second))
-                out[pairs] += model.at(j, here, k, there)
-            return out
-
-        return vecchia.Factor.of(model.scaled(data.places), _NEIGHBOURS, covariance)
 
     def _rest(self) -> Any:
         """R. The own parts of points in boxes are drawn in turn, each given its neighbours."""
@@ -131,6 +122,23 @@ class Iterative:
         factor = vecchia.Factor.of(where, _OWN_NEIGHBOURS, covariance, definite=False)
         picks = aslinearoperator(sparse.eye_array(len(data), format="csr")[sums.boxed])
         return aslinearoperator(root) + picks.T @ factor.root() @ picks
+
+
+def steering(model: ModelCovariance, data: Data) -> vecchia.Factor:
+    """An approximate factor of the model's covariance of the data."""
+    memory_budget.reserve(SYSTEM, 2**26 + 4000 * len(data), 1300 * len(data))
+    diagonal = data.error_variances + _STEADYING * model.variances[data.fields]
+
+    def covariance(first: Array, second: Array) -> Array:
+        out = np.where(first == second, diagonal[first], 0)
+        for j, k in np.ndindex(model.count, model.count):
+            pairs: Any = (data.fields[first] == j) & (data.fields[second] == k)
+            pairs = pairs if model.count > 1 else ...
+            here, there = ([x[each[pairs]] for x in data.places.T] for each in (first, second))
+            out[pairs] += model.at(j, here, k, there)
+        return out
+
+    return vecchia.Factor.of(model.scaled(data.places), _NEIGHBOURS, covariance)
 
 
 def is_wanted(model: ModelCovariance, data: Data) -> bool:

@@ -22,6 +22,7 @@ from fieldmill_engine.steps.conditioning.iterative import Iterative
 from fieldmill_engine.steps.conditioning.model import ModelCovariance
 from fieldmill_engine.steps.conditioning.priors import Prior
 from fieldmill_engine.steps.conditioning.solvers import Direct, Solver
+from fieldmill_engine.steps.conditioning.vecchia import Factor
 
 _SINGLE_WEIGHTS = 1e3  # The norm of standardized weights up to which float32 can convolve them.
 
@@ -29,7 +30,8 @@ _SINGLE_WEIGHTS = 1e3  # The norm of standardized weights up to which float32 ca
 class Kriging:
     """The solved system of fields that are made together. Threads may share it.
 
-    `aim` is the covariance error to aim for, as a share of the variance.
+    `aim` is the covariance error to aim for, as a share of the variance. With an approximate
+    factor for `steering`, the system is solved iteratively, and its boxes can be the `widest`.
     """
 
     def __init__(
@@ -40,10 +42,11 @@ class Kriging:
         drifts: Sequence[Drift],
         aim: float,
         dtype: np.dtype[Any],
-        iterative: bool,
+        steering: Factor | None = None,
+        widest: int | None = None,
     ) -> None:
         self._data, self._drifts, self._shape, self._dtype = data, drifts, prior.shape, dtype
-        self.sums = Sums.of(model, data, aim, iterative)
+        self.sums = Sums.of(model, data, aim, widest)
         matrix, size = self.sums.matrix, math.sqrt(model.variances[0])
         memory_budget.reserve(SYSTEM, 56 * matrix.nnz, 32 * matrix.nnz)
         nodes, columns = _used(matrix)
@@ -55,9 +58,9 @@ class Kriging:
         self._nodes = [within[fields == j] for j in range(model.count)]
 
         self.solver: Solver
-        if iterative:
+        if steering:
             self._spread = prior.spread(nodes, dtype)
-            self.solver = Iterative(model, prior, data, self.sums, self._explained, aim)
+            self.solver = Iterative(model, prior, data, self.sums, self._explained, steering, aim)
             self.estimator = dense_kriging.estimator(self.solver.solve, data.drift)
             return
         self.solver = direct = Direct(model, prior, data, self.sums)
@@ -81,7 +84,7 @@ class Kriging:
             misfit -= root @ normals
         coefficients, weights = self.estimator @ misfit, np.zeros(len(misfit))
         misfit -= self._data.drift @ coefficients
-        for number, (carried, gain) in enumerate(solver.passes):
+        for number, (carried, gain) in enumerate(solver.schedule.passes):
             if number:
                 seen, earlier = self._observed(fields), seen
                 misfit -= seen - earlier + (0 if root is None else root @ (root.T @ weights))
@@ -89,14 +92,12 @@ class Kriging:
             self._spread(self._sources @ weights, fields)
         self.add_means(coefficients, fields)
 
-    def mean(self, values: Array) -> Array:
-        """The conditional mean of the fields, solved for in full."""
-        out = np.zeros(self._shape, self._dtype)
-        coefficients = self.estimator @ values
+    def solved_for(self, values: Array) -> tuple[Array, Array, Array]:
+        """In full: the conditional mean less the unknown means, its weights, and their terms."""
+        out, coefficients = np.zeros(self._shape, self._dtype), self.estimator @ values
         weights = self.solver.solve(values - self._data.drift @ coefficients)
         self._spread(self._sources @ weights, [*out])
-        self.add_means(coefficients, [*out])
-        return out
+        return out, weights, coefficients
 
     def add_means(self, coefficients: Array, fields: Sequence[Array]) -> None:
         for drift, field in zip(self._drifts, fields, strict=True):
@@ -107,7 +108,7 @@ class Kriging:
         """Gᵀ times fields, where `condition` adds G times the misfit. C has `smoothed` them."""
         solver, root, misfit = self.solver, self.solver.root, self._observed([*smoothed])
         weights = total = np.zeros(len(misfit))
-        for number, (carried, gain) in enumerate(solver.passes):
+        for number, (carried, gain) in enumerate(solver.schedule.passes):
             if number:
                 misfit = misfit - self._explained(weights)
                 misfit -= 0 if root is None else root @ (root.T @ weights)

@@ -51,10 +51,15 @@ class ModelCovariance:
             return self._summed(first, second)
         out, size = np.empty((len(first), len(second))), self.domain.size
         sums = (each.of_nodes(size, self.count) for each in (first[a], second[b]))
-        out[np.ix_(a, b)] = self._by_lags.between(*sums)
+        out[np.ix_(a, b)] = self.by_lags().between(*sums)
         out[np.ix_(a, ~b)] = self._summed(first[a], second[~b])
         out[~a] = self._summed(first[~a], second)
         return out
+
+    def by_lags(self) -> ByLags:
+        """On a grid, as a convolution."""
+        entries = self.system.entries.items()
+        return ByLags.of_covariances(self.system, ((p, each.covariance) for p, each in entries))
 
     def scaled(self, where: Array) -> Array:
         """Cartesian coordinates in which the first field's correlation falls alike on each axis."""
@@ -75,11 +80,6 @@ class ModelCovariance:
             else:
                 np.add.at(out, owners[rows], first.shares[rows, None] * part)
         return out
-
-    @cached_property
-    def _by_lags(self) -> ByLags:
-        entries = self.system.entries.items()
-        return ByLags.of_covariances(self.system, ((p, each.covariance) for p, each in entries))
 
     @cached_property
     def _ranges(self) -> Array:

@@ -43,16 +43,10 @@ class Observations:
     """How many rows only repeated the place of an exact observation."""
 
     @property
-    def pinned(self) -> Array:
-        """Which are of one node, and without error."""
-        data = self.data
-        return np.asarray(data.on_nodes & (data.counts == 1) & (data.error_variances == 0))
-
-    @property
     def exact(self) -> tuple[Array, Array, Array]:
         """The flat index of each node that is observed without error, and its bounds as given."""
-        kept = self.pinned & np.isfinite(self.delivered).any(axis=0)
-        return self.data[kept].nodes, *self.delivered[:, kept]
+        kept = self.data.pinned & np.isfinite(self.delivered).any(axis=0)
+        return self.data[kept].nodes, self.delivered[0, kept], self.delivered[1, kept]
 
 
 def placed(

@@ -16,29 +16,29 @@ _FEW = 96  # On other domains each costs two realizations.
 def of(model: ModelCovariance, data: Data, in_patches: bool) -> Iterator[tuple[Array, Data]]:
     """Some observations, and the nodes to compare at."""
     if not in_patches:
-        yield np.arange(len(data)), _nodes(model, data, 1024)
+        yield np.arange(len(data)), nodes(model, data, int(np.clip(2**20 // len(data), 256, 1024)))
         return
     where = model.scaled(data.places)
     for centre in where[(2 * np.arange(_PATCHES) + 1) * len(data) // (2 * _PATCHES)]:
         rows = np.sort(np.argsort(((where - centre) ** 2).sum(axis=1), kind="stable")[:_PATCH])
-        yield rows, _nodes(model, data[rows], 512)
+        yield rows, nodes(model, data[rows], 512)
 
 
-def _nodes(model: ModelCovariance, data: Data, most: int) -> Data:
+def nodes(model: ModelCovariance, data: Data, most: int) -> Data:
     """Every node of a small domain. Otherwise its corners, nodes near the data, and others."""
-    domain, count = model.domain, int(np.clip(2**20 // len(data), 256, most)) // model.count
+    domain, count = model.domain, max(most // model.count, 2)
     if not domain.regular:
         count = min(count, max(_FEW, 2**19 // domain.size))
     random = np.random.RandomState(0)  # Its stream is frozen.
     near = data.places[np.linspace(0, len(data.places) - 1, count // 2).astype(int)]
     if domain.size <= count:
-        nodes = np.arange(domain.size)
+        flat = np.arange(domain.size)
     elif domain.regular:
         last, size = np.subtract(domain.shape, 1), (count // 2, domain.ndim)
         corners = np.indices((2,) * domain.ndim).reshape(domain.ndim, -1).T * last
         near = near + random.uniform(-1, 1, size) * random.uniform(0, 6, (size[0], 1))
         found = np.clip(np.rint(np.r_[corners, near, random.uniform(0, 1, size) * last]), 0, last)
-        nodes = np.unique(np.ravel_multi_index(tuple(found.astype(np.int64).T), domain.shape))
+        flat = np.unique(np.ravel_multi_index(tuple(found.astype(np.int64).T), domain.shape))
     else:
         from scipy.spatial import KDTree  # Slow to import, and seldom needed.
 
@@ -46,6 +46,6 @@ def _nodes(model: ModelCovariance, data: Data, most: int) -> Data:
         nearest = KDTree(known, balanced_tree=False).query(model.scaled(near), 32)[1]
         ranks = (32 ** random.uniform(0, 1, len(near))).astype(int) - 1
         others = random.randint(0, domain.size, len(near))
-        nodes = np.unique(np.r_[nearest[np.arange(len(near)), ranks], others])
-    fields = np.repeat(np.arange(model.count), len(nodes))
-    return Data.at_nodes(domain, np.tile(nodes, model.count), fields)
+        flat = np.unique(np.r_[nearest[np.arange(len(near)), ranks], others])
+    fields = np.repeat(np.arange(model.count), len(flat))
+    return Data.at_nodes(domain, np.tile(flat, model.count), fields)

@@ -6,6 +6,7 @@ it serves every domain, tied fields, boxes, and places outside the grid.
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from fieldmill_engine.steps.conditioning.data import SYSTEM, Data
 from fieldmill_engine.steps.conditioning.model import ModelCovariance
 
 _CANDIDATES, _MOST_NODES = 4096, 384
+_LAYERS = (0, 1, 2, 3, 4, 6, 9, 14, 24, 48)
 _NEAREST, _AT_EACH_SCALE = 512, 96
 _KNOWN = 1e-8  # A node with no more than this share of its variance left adds only rounding.
 
@@ -25,7 +27,7 @@ _KNOWN = 1e-8  # A node with no more than this share of its variance left adds o
 def weights(model: ModelCovariance, data: Data, aim: float) -> Any:
     """A sparse row for each observation, whose covariance with any node is off by about `aim`."""
     domain, count = model.domain, model.count
-    memory_budget.reserve(SYSTEM, 8 * (_MOST_NODES + 40) * _CANDIDATES * count)
+    memory_budget.reserve(SYSTEM, 8 * (_MOST_NODES + 40) * _CANDIDATES * count * domain.ndim)
     near = _on_grid(model) if domain.regular else _by_search(model)
     found: dict[bytes, tuple[Array, Array]] = {}
     columns, values = [], []
@@ -83,24 +85,35 @@ def _selected(
 
 
 def _on_grid(model: ModelCovariance) -> Callable[[Array], Array]:
-    """Every node near a place, and ever sparser ones further off."""
-    grid = model.system.grid
-    for growth in np.geomspace(1e-3, 4, 60):
-        counts = [math.ceil(math.asinh(growth * n) / growth) for n in grid.lags_spanned]
-        sizes = (min(2 * count, n) for count, n in zip(counts, grid.shape, strict=True))
-        if math.prod(sizes) <= _CANDIDATES:
-            break
-    steps = [np.rint(np.sinh(growth * np.arange(count + 1)) / growth) for count in counts]
+    """Every node near a place, and ever sparser ones further off.
 
-    def near(place: Array) -> Array:
-        rows = []
-        for at, step, n, wraps in zip(
-            np.floor(place), steps, grid.shape, grid.periodic, strict=True
-        ):
-            at = at if wraps else np.clip(at, -1, n - 1)
+    A place outside sees the faces that are turned to it, which screen all but a few layers.
+    """
+    grid = model.system.grid
+
+    @cache
+    def offsets(face: int | None) -> list[Array]:
+        for growth in np.geomspace(1e-3, 4, 60):
+            counts = [math.ceil(math.asinh(growth * n) / growth) for n in grid.lags_spanned]
+            sizes = [min(2 * count, n) for count, n in zip(counts, grid.shape, strict=True)]
+            if face is not None:
+                sizes[face] = len(_LAYERS)
+            if math.prod(sizes) <= _CANDIDATES:
+                break
+        found = [np.rint(np.sinh(growth * np.arange(count + 1)) / growth) for count in counts]
+        return [np.array(_LAYERS) if axis == face else each for axis, each in enumerate(found)]
+
+    def around(place: Array, steps: list[Array]) -> Array:
+        rows, below = [], np.floor(place)
+        below = np.where(grid.periodic, below, np.clip(below, -1, np.subtract(grid.shape, 1)))
+        for at, step, n, wraps in zip(below, steps, grid.shape, grid.periodic, strict=True):
             row = np.r_[at - step, at + 1 + step]
             rows.append(np.unique(row % n if wraps else row[(row >= 0) & (row < n)]).astype(int))
         return np.ravel(np.ravel_multi_index(np.ix_(*rows), grid.shape))
+
+    def near(place: Array) -> Array:
+        faces = np.flatnonzero(places.outside(grid, place[None])[0]).tolist() or [None]
+        return np.unique(np.concatenate([around(place, offsets(face)) for face in faces]))
 
     return near
 

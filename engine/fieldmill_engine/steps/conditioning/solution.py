@@ -21,6 +21,7 @@ from fieldmill_engine.steps.conditioning.drift import Drift
 from fieldmill_engine.steps.conditioning.model import ModelCovariance
 from fieldmill_engine.steps.conditioning.priors import prior_of
 
+_PILOT = streams.stream(0, "pilot")
 _CACHED = 4
 _DIRECT_TERMS = 2**28  # Up to here the kriging mean is summed from the model, in a few seconds.
 
@@ -31,45 +32,50 @@ class Solution:
     def __init__(
         self, problem: Problem, recipe: Recipe, data: Data, drifts: Sequence[Drift]
     ) -> None:
-        from fieldmill_engine.steps.conditioning import iterative  # These need Numba.
+        from fieldmill_engine.steps.conditioning import iterative, sparse_mean  # They need Numba.
         from fieldmill_engine.steps.conditioning.kriging import Kriging
 
-        self.data, self.drifts, self._mean = data, drifts, None
-        self.prior = partial(prior_of, problem, recipe)
+        self.data, self.drifts, self.prior = data, drifts, partial(prior_of, problem, recipe)
         self._model = model = ModelCovariance(problem.system)
-        options, size = problem.options, model.count * model.domain.size
+        aim, dtype, size = (
+            problem.options.aim,
+            problem.options.dtype,
+            model.count * model.domain.size,
+        )
         _require_known(model, data)
-        self.iterative = many = iterative.is_wanted(model, data)
+        self.iterative, self._mean = iterative.is_wanted(model, data), None
+        self._in_mean = np.zeros(len(data))
+        """The values that a mean, which is found once, stands for."""
+        (self._bounded,) = np.nonzero(data.bounded)
+        pinned = self._bounded[data.pinned[self._bounded]]
+        self._pinned = pinned, data[pinned]
         terms = len(data.shares) * size * (1 if sums_by_axis(model, data) else 4)
         with memory_budget.opened() as self.reserved:
             memory_budget.reserve(SYSTEM, kept=2 * sum(each.nbytes for each in drifts))
-            if summed := terms <= _DIRECT_TERMS and not (many or data.bounded.any()):
+            steering, widest, summed = None, None, terms <= _DIRECT_TERMS and not self.iterative
+            if self.iterative:
+                steering, widest = iterative.steering(model, data), iterative.WIDEST
+                self._sparse = sparse_mean.solve(model, self.prior, data, steering, aim, dtype)
+                (self._mean, _, coefficients), self._in_mean = self._sparse, data.values
+            left = replace(data, values=0 * data.values) if summed else data
+            self.kriging = Kriging(model, self.prior(), left, drifts, aim, dtype, steering, widest)
+            self.schedule = self.kriging.solver.schedule
+            self.truncated = self._truncated(aim) if data.bounded.any() else None
+            if summed:
                 memory_budget.reserve(SYSTEM, 16 * size + 8 * len(data) ** 2)
-                dense = DenseKriging(model, data)
+                self._in_mean = self.values(_PILOT, 0, 1)
+                dense = DenseKriging(model, replace(data, values=self._in_mean))
                 self._mean, coefficients = dense.residual_mean(), dense.coefficients
-                del dense
-            self._values = np.zeros(len(data)) if summed or many else data.values
-            left = replace(data, values=self._values)
-            self.kriging = Kriging(
-                model, self.prior(), left, drifts, options.aim, options.dtype, many
-            )
-            if summed or many:
-                memory_budget.reserve(SYSTEM, 16 * size, options.dtype.itemsize * size)
             if self._mean is not None:
+                memory_budget.reserve(SYSTEM, kept=dtype.itemsize * size)
                 self.kriging.add_means(coefficients, [*self._mean])
-                self._mean = self._mean.astype(options.dtype)
-            elif many:
-                self._mean = self.kriging.mean(data.values)
-            self.truncated = self._truncated(options.aim) if data.bounded.any() else None
-        (self._bounded,) = np.nonzero(data.bounded)
-        pinned = (data.on_nodes & (data.counts == 1) & (data.error_variances == 0))[self._bounded]
-        self._pinned = self._bounded[pinned], data[self._bounded[pinned]]
+                self._mean = self._mean.astype(dtype, copy=False)
 
     def values(self, stream: Array, draw: int, sign: int) -> Array:
-        """What is left to condition on beside a mean: with a draw for each bounded value."""
+        """The data, with a draw for each bounded value."""
         if not self.truncated:
-            return self._values
-        out = self._values.copy()
+            return self.data.values
+        out = self.data.values.copy()
         sizes = np.sqrt(self._model.variances[self.data.fields[self._bounded]])
         out[self._bounded] = sizes * self.truncated.draw(streams.further(stream, 0), draw, sign)
         return out
@@ -78,10 +84,10 @@ class Solution:
         """In place, for the Gaussian fields that are `sign` times those of noise number `draw`."""
         from fieldmill_engine.numerics import noise
 
-        uniform = noise.uniform(stream, draw, self.kriging.draws, 1)
+        normals = sign * special.ndtri(noise.uniform(stream, draw, self.kriging.draws, 1)[:, 0])
         with threads.one_blas_thread():
             values = self.values(stream, draw, sign)
-            self.kriging.condition(fields, values, sign * special.ndtri(uniform[:, 0]))
+            self.kriging.condition(fields, values - self._in_mean, normals)
         rows, pinned = self._pinned
         for number, field in enumerate(fields):
             if self._mean is not None:
@@ -104,23 +110,42 @@ class Solution:
                 self._gap(prior, *each)
                 for each in probes.of(self._model, self.data, self.iterative)
             ]
-        return max(gaps) + self.kriging.solver.error
+            gaps += [self._gap_in_mean()] if self.iterative else []
+        return max(gaps) + self.schedule.error
+
+    def _gap_in_mean(self) -> float:
+        from fieldmill_engine.steps.conditioning import sparse_mean
+
+        model, data, found = self._model, self.data, self._sparse
+        count = 2**29 // (sparse_mean.NEIGHBOURS * len(data))
+        nodes = probes.nodes(model, data, int(np.clip(count, 64, 512)))
+        wanted = sparse_mean.wanted(model, data, found, nodes)
+        wanted += drift.basis(self.drifts, nodes) @ found.coefficients
+        gaps = (self._mean_at(nodes) - wanted) / np.sqrt(model.variances[nodes.fields])
+        return float(np.abs(gaps).max())
+
+    def _mean_at(self, nodes: Data) -> Array:
+        assert self._mean is not None
+        return np.asarray(self._mean.reshape(self._model.count, -1)[nodes.fields, nodes.nodes])
 
     def _gap(self, prior: Any, rows: Array, nodes: Data) -> float:
         """Given some of the observations, at some of the nodes."""
-        data, basis, model = self.data[rows], drift.basis(self.drifts, nodes), self._model
-        if self.truncated:
-            data = replace(data, values=self.values(streams.stream(0, "pilot"), 0, 1))
-        if not (whole := len(rows) == len(self.data)):  # A patch cannot tell the unknown means.
-            known = self.kriging.estimator @ self.data.values
-            values, basis = data.values - data.drift @ known, basis[:, :0]
-            data = replace(data, values=values, drift=data.drift[:, :0])
+        basis, model, values = (
+            drift.basis(self.drifts, nodes),
+            self._model,
+            self.values(_PILOT, 1, 1),
+        )
+        data = replace(self.data, values=values)[rows]
+        if self.iterative:  # A patch tells neither the mean, nor its unknown terms.
+            data, basis = (
+                replace(data, values=0 * data.values, drift=data.drift[:, :0]),
+                basis[:, :0],
+            )
         wanted = DenseKriging(model, data).at(nodes, basis)
         cross, own = self.kriging.sums[rows].with_nodes(prior, nodes)
-        made = kriged(self.kriging.solver.whitening(rows), data, cross, basis)
-        mean = made.mean
-        if self._mean is not None and whole:
-            mean = self._mean.reshape(model.count, -1)[nodes.fields, nodes.nodes]
+        left = replace(data, values=(values - self._in_mean)[rows])
+        made = kriged(self.kriging.solver.whitening(rows), left, cross, basis)
+        mean = made.mean + (0 if self.iterative or self._mean is None else self._mean_at(nodes))
         covariance = wanted.covariance(model.between(nodes, nodes))
         # Far from the data, an unknown mean can leave more than the model's variance.
         sizes = np.sqrt(np.maximum(model.variances[nodes.fields], covariance.diagonal()))
@@ -155,7 +180,7 @@ class Solution:
 
 def _require_known(model: ModelCovariance, data: Data) -> None:
     domain, beyond = model.domain, places.outside(model.domain, data.places)
-    for axis in np.flatnonzero(beyond.any(axis=0)):
+    for axis in np.flatnonzero(beyond.any(axis=0)).tolist():
         entries = model.system.entries.values()
         if not all(anywhere.reaches_beyond(each, domain.ndim, axis) for each in entries):
             row = np.flatnonzero(data.means @ beyond[:, axis])[0]
@@ -163,6 +188,12 @@ def _require_known(model: ModelCovariance, data: Data) -> None:
                 f"{data.label(row)} is outside the grid along {domain.axes[axis]}, where a "
                 "covariance that is tabulated from a spectrum is not known. Change grid.origin or "
                 "grid.shape to cover it, or remove such rows."
+            )
+    if domain.regular and model.system.singular and not model.has_formula and "time" in domain.axes:
+        for row in np.flatnonzero(data.means @ (data.places[:, 0] % 1 != 0)):
+            raise Refusal(
+                f"{data.label(row)} lies between two time steps, and this model's modes may turn "
+                "faster than those resolve. Give the data at the grid's times."
             )
 
 

@@ -1,7 +1,7 @@
 """How the kriging weights follow from a misfit: K⁻¹, with K = HCHᵀ + RRᵀ."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg
@@ -16,16 +16,21 @@ from fieldmill_engine.steps.conditioning.model import ModelCovariance
 from fieldmill_engine.steps.conditioning.priors import Prior
 
 
-class Solver(Protocol):
-    root: Any
-    """R, as a matrix or an operator. It is None if it is zero."""
+class Schedule(NamedTuple):
     passes: Sequence[tuple[float, float]]
     """Each adds the kriging of new weights: a times the last, and b times `approximate` of the
     misfit that is left.
     """
     error: float
-    """The most that the passes add to a covariance, over σ²."""
+    """The most that they add to a covariance, over σ²."""
 
+
+class Solver(Protocol):
+    root: Any
+    """R, as a matrix or an operator. It is None if it is zero."""
+
+    @property
+    def schedule(self) -> Schedule: ...
     def solve(self, right: Array) -> Array: ...
     def approximate(self, right: Array) -> Array: ...
     def whitening(self, rows: Array) -> Callable[[Array], Array]:
@@ -35,8 +40,7 @@ class Solver(Protocol):
 class Direct:
     """By Cholesky's factor, which is kept packed."""
 
-    passes: Sequence[tuple[float, float]] = ((0.0, 1.0),)
-    error = 0.0
+    schedule = Schedule([(0.0, 1.0)], 0.0)
 
     def __init__(self, model: ModelCovariance, prior: Prior, data: Data, sums: Sums) -> None:
         matrix = sums.covariance(prior)

@@ -111,8 +111,8 @@ class ExactValues(Step):
 
     def apply(self, block: Array, batch: Batch) -> None:
         nodes, lower, upper = self._exact
-        index = (slice(None), *np.unravel_index(nodes, block.shape[1:]))
-        block[index] = np.clip(block[index], lower, upper)
+        index = np.unravel_index(nodes, block.shape[1:])
+        block[:, *index] = np.clip(block[:, *index], lower, upper)
 
     @cached_property
     def _exact(self) -> tuple[Array, Array, Array]:
