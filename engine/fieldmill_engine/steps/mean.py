@@ -36,6 +36,8 @@ class Mean(Step):
     def offset(self, window: Window) -> Any:
         if not (trend := self.field.trend):
             return self.constant
+        if not all(isinstance(part, slice) for part in window):
+            return trend.on_window(window) + self.constant
         if (last := self._last) is None or last[0] != window:
             last = self._last = window, trend.on_window(window) + self.constant
         return last[1]

@@ -46,7 +46,7 @@ def mesh():
 STORED = {
     "mesh": on({"points": {"file": mesh(), "at": "cells"}}, MODEL | {"transform": "exp"}),
     "stations": on({"points": {"x": [0, 40, 90]}, "shape": {"time": 64}, "spacing": 0.02}, QUAKE),
-    "layers": on(TURNED | {"coordinates": {"z": [0, 1, 4]}}, MODEL | {"length": 9}),
+    "layers": on(TURNED | {"coordinates": {"z": [0, 1, 4]}}, MODEL | {"trend": {"z": 1}}),
     "globe": on(GLOBE | {"shape": GLOBE["shape"] | {"time": 3}}, WEATHER | {"decay": 2}),
 }
 
