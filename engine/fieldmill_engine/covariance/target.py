@@ -1,7 +1,7 @@
 """The covariances that fields are meant to have: sums of models, and matrices of them."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
@@ -129,6 +129,19 @@ def terms_of(entry: Entry) -> tuple[tuple[Model, float], ...]:
     return entry.terms
 
 
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """Numbers of the models that vary over the domain, and the stationary fields that each gives."""
+
+    labels: tuple[str, ...]
+    maps: tuple[Array, ...]
+    """Shaped to broadcast over the domain."""
+    at: Callable[[Sequence[float]], "Multivariate"]
+
+    def then(self, change: Callable[["Multivariate"], "Multivariate"]) -> Self:
+        return replace(self, at=lambda numbers: change(self.at(numbers)))
+
+
 @dataclass(frozen=True)
 class Multivariate:
     """The covariance matrix of cross-correlated fields. One field alone is a system of one.
@@ -144,6 +157,8 @@ class Multivariate:
     constrained: bool = False
     tabulated: bool = False
     """Whether a cross-covariance needs a table that is refined for as long as the fields' own."""
+    variation: Variation | None = None
+    """If the statistics vary, the entries are only those of a usual place."""
 
     @property
     def mirrored(self) -> bool:
@@ -169,7 +184,8 @@ class Multivariate:
     def periodized(self) -> Self:
         targets = tuple(target.periodized() for target in self.targets)
         crosses = tuple((pair, entry.periodized()) for pair, entry in self.crosses)
-        return replace(self, targets=targets, crosses=crosses)
+        variation = self.variation and self.variation.then(Multivariate.periodized)
+        return replace(self, targets=targets, crosses=crosses, variation=variation)
 
     @property
     def sharp(self) -> bool:

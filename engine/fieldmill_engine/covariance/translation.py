@@ -155,7 +155,9 @@ class Translation:
             for j, own in enumerate(self.delivered.targets)
         ]
         crosses = tuple((pair, entries[pair]) for pair, _ in self.delivered.crosses)
-        return replace(self.delivered, targets=tuple(targets), crosses=crosses)
+        variation = self.delivered.variation
+        variation = variation and variation.then(lambda own: Translation(own, self.laws).gaussian)
+        return replace(self.delivered, targets=tuple(targets), crosses=crosses, variation=variation)
 
     def mapping(self, j: int, k: int) -> CorrelationMap | None:
         first, second = self.laws[j], self.laws[k]

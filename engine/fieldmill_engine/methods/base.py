@@ -66,6 +66,13 @@ class Neighbourhood:
 
 
 @dataclass(frozen=True)
+class Terms:
+    degrees: Shape
+    """Of the polynomials in each of the numbers that vary independently."""
+    rank: int
+
+
+@dataclass(frozen=True)
 class Recipe:
     """How a covariance becomes realizations. Stores record it, so its meaning never changes.
 
@@ -86,6 +93,7 @@ class Recipe:
     """Whether the model is summed over the images of the periodic axes."""
     factoring: Factoring | None = None
     neighbourhood: Neighbourhood | None = None
+    terms: Terms | None = None
     inner: tuple["Recipe", ...] | None = None
     """Of the fields that this one is built from."""
 
@@ -214,6 +222,8 @@ class Method(ABC):
     on_grids: ClassVar[bool] = True
     on_points: ClassVar[bool] = False
     """Whether it can do without a regular grid."""
+    varying: ClassVar[bool] = False
+    """Whether it is for statistics that vary over the domain, and for no others."""
     rounding: ClassVar[float] = 2.0
     """The variance of the rounding in a value, over that of the field and the dtype's ε²."""
     tabulates: ClassVar[bool] = False

@@ -16,6 +16,7 @@ from fieldmill_engine.methods.sections import GradedInTime
 from fieldmill_engine.methods.spectral_representation import SampledSpectrum
 from fieldmill_engine.methods.stations import Stations
 from fieldmill_engine.methods.two_scale import TwoScale
+from fieldmill_engine.methods.varying.evolutionary import Evolutionary
 from fieldmill_engine.methods.zondek import IntegratedSpectrum
 
 
@@ -37,6 +38,7 @@ METHODS: list[Method] = [
     Autoregressive(method_of),
     Factored(),
     Sequential(method_of),
+    Evolutionary(method_of),
 ]
 """In the order in which they are tried."""
 
@@ -50,6 +52,7 @@ def candidates(problem: Problem, needs: Collection[Feature]) -> list[Method]:
     able = [method for method in METHODS if method.lacks.keys().isdisjoint(needs)]
     regular = problem.system.domain.regular
     able = [method for method in able if (method.on_grids if regular else method.on_points)]
+    able = [method for method in able if method.varying == bool(problem.system.variation)]
     fitting = [method for method in able if method.applies(problem)]
     special = [each for each in fitting if each.special and not each.is_fallback(problem)]
     return special or sorted(fitting, key=lambda method: method.is_fallback(problem))

@@ -32,6 +32,8 @@ class Field:
     find_variance: Callable[[], float]
     mean: float = 0.0
     trend: Trend | None = None
+    variance_varies: bool = False
+    """Whether it may, from place to place or from one realization to the next."""
 
     @cached_property
     def variance(self) -> float:

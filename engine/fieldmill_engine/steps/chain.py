@@ -41,12 +41,14 @@ class Chain:
         conditioning: Callable[..., Conditioning] | None,
         antithetic: bool,
         anchored: bool = False,
+        amplitude: Step | None = None,
     ) -> Self:
         """`conditioning` is called with the `later` steps."""
         centred = next(
             (n for n, each in enumerate(transforms) if not each.centred), len(transforms)
         )
         steps: list[Step] = [*filter(None, [marginal]), *transforms[:centred]]
+        steps += filter(None, [amplitude])
         if field.trend or all(Feature.CONTINUOUS in step.keeps for step in steps):
             steps.append(Mean(field=field, constant=0.0 if marginal else field.mean))
         steps += transforms[centred:]
@@ -141,6 +143,8 @@ class Chain:
         return rows + [row for step in self.steps if not step.pointwise for row in step.describe()]
 
     def _moments(self) -> tuple[float, float] | None:
+        if self.field.variance_varies and self.transforms:
+            return None
         found: tuple[float, float] | None = self.field.mean, self.field.variance
         for step in self.transforms:
             found = None if self.anchored else found and step.moments(*found)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fieldmill.building import variations
 from fieldmill.config import functions
 from fieldmill.config.facies_spec import PLURIGAUSSIAN
 from fieldmill.config.field_spec import COUPLED, CoherenceSpec, Component, CrossSpectrumSpec
@@ -69,6 +70,10 @@ def domain_of(spec: Spec) -> Domain:
 def system_of(spec: Spec, names: Group) -> Multivariate:
     """Raises the engine's `ModelError`, or `ConfigError`, for what no fields can have."""
     domain = domain_of(spec)
+    return variations.with_maps(spec, names, domain, partial(_stationary, names, domain))
+
+
+def _stationary(names: Group, domain: Domain, spec: Spec) -> Multivariate:
     if len({is_intrinsic(spec, name) for name in names}) > 1:
         raise ModelError("fractional_brownian can be tied only to its like. Untie these fields")
     if spec.cross_spectrum and names[0] in spec.cross_spectrum.between:

@@ -12,18 +12,22 @@ from typing import Any
 import numpy as np
 
 from fieldmill import machine
-from fieldmill.building import covariances, facies
+from fieldmill.building import covariances, facies, variations
 from fieldmill.building.covariances import Group
-from fieldmill.config import facies_spec
+from fieldmill.config import facies_spec, varying
+from fieldmill.config.maps import MapSpec
 from fieldmill.config.record import fingerprint
 from fieldmill.config.spec import Spec
+from fieldmill.config.varying import Varying
 from fieldmill.errors import ConfigError
 from fieldmill.wording import format_bytes, nearest
+from fieldmill_engine.drawn import Drawn
 from fieldmill_engine.errors import ModelError, Refusal
 from fieldmill_engine.methods.base import Options, Recipe
 from fieldmill_engine.numerics import memory_budget
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.simulation import Simulation, label
+from fieldmill_engine.steps.amplitude import Amplitude
 from fieldmill_engine.steps.base import Field
 from fieldmill_engine.steps.chain import Chain
 from fieldmill_engine.steps.conditioning.drift import Drift
@@ -51,6 +55,11 @@ def simulation(spec: Spec, names: Group) -> Simulation:
     return Simulation(system, chains, options, spec.ensemble.seed)
 
 
+def over_draws(spec: Spec, names: Group) -> Drawn | None:
+    """If some of their numbers are drawn for each realization."""
+    return variations.over_draws(spec, names, lambda fixed: simulation(fixed, names))
+
+
 def chain(spec: Spec, name: str, variance: float | None = None) -> Chain:
     """`variance` is that of the field's model. Without it, the model is built if need be."""
     if name in facies.cut_fields(spec):
@@ -58,7 +67,13 @@ def chain(spec: Spec, name: str, variance: float | None = None) -> Chain:
     given, domain = spec.fields[name], covariances.domain_of(spec)
     find = partial(_variance, spec, name) if variance is None else partial(float, variance)
     field = Field(name, domain, np.dtype(spec.output.dtype), find, given.mean)
-    marginal = None
+    marginal, amplitude = None, None
+    field.variance_varies = any(
+        _bears_on_variance(spec, each) for each in varying.each_in(spec, [name])
+    )
+    if isinstance(source := given.varying.get("variance"), MapSpec) and given.variance:
+        variances = Trend(f"fields.{name}.variance", domain, {}, source.file.arrays)
+        amplitude = Amplitude(field=field, variances=variances, greatest=given.variance)
     if trend := given.trend:
         gridded = trend.file.arrays if trend.file else None
         field.trend = Trend(f"fields.{name}.trend", domain, trend.slopes, gridded)
@@ -73,8 +88,18 @@ def chain(spec: Spec, name: str, variance: float | None = None) -> Chain:
         _conditioning(spec, field),
         bool(spec.ensemble.antithetic),
         covariances.is_intrinsic(spec, name),
+        amplitude,
     )
     return facies.with_observed(spec, made)
+
+
+def _bears_on_variance(spec: Spec, each: Varying) -> bool:
+    """It is the variance, or its model's own keys fix that."""
+    if each.table[0] != "fields":
+        return False
+    field = spec.fields[str(each.table[1])]
+    table = field.components[int(each.table[3])] if field.components and each.table[2:] else field
+    return each.key == "variance" or table.variance is None
 
 
 def columns_of(spec: Spec, name: str) -> Mapping[str, Array]:
@@ -144,6 +169,10 @@ def operator(spec: Spec, recipes: Mapping[Group, Recipe], name: str) -> Any:
     from fieldmill_engine.operators import operator_of  # Slow to import, and seldom needed.
 
     for names in (names for names in recipes if name in names):
+        for each in variations.draws(spec, names):
+            raise ConfigError(
+                f"{each.label}: is drawn, so {name} is no one linear map. Give a number."
+            )
         with refusals(names):
             return operator_of(simulation(spec, names), recipes[names], name)
     known = [each for names in recipes for each in names]
@@ -165,7 +194,7 @@ def realizers(spec: Spec, recipes: Mapping[Group, Recipe]) -> dict[Group, Realiz
     require_library(spec)
     made = {}
     for names, recipe in recipes.items():
-        made[names] = simulation(spec, names).realizer(recipe)
+        made[names] = (over_draws(spec, names) or simulation(spec, names)).realizer(recipe)
         if math.prod(recipe.lattice) > _LARGE_POINTS:
             gc.collect()  # A model and its tables may refer to each other.
     return facies.joined(spec, made)

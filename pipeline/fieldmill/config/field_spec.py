@@ -2,18 +2,29 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import (
     ConfigDict,
     Field,
     PlainValidator,
+    TypeAdapter,
     ValidationInfo,
     field_validator,
     model_validator,
 )
 
-from fieldmill.config import covmodel, facies_spec, functions, other_words, parameters, table_spec
+from fieldmill.config import (
+    covmodel,
+    facies_spec,
+    functions,
+    other_words,
+    parameters,
+    table_spec,
+    varying,
+)
+from fieldmill.config.draws import Draw
 from fieldmill.config.schema import (
     Flag,
     Number,
@@ -25,6 +36,7 @@ from fieldmill.config.schema import (
     refuse_unknown,
 )
 from fieldmill.config.value_spec import ValueSpec
+from fieldmill.config.varying import VARYING, Sources, with_numbers
 from fieldmill.wording import nearest
 from fieldmill_engine.covariance.models import MODELS
 
@@ -49,7 +61,19 @@ class Component(Table):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        return dict(self.model_extra or {})
+        return {key: each for key, each in (self.model_extra or {}).items() if key != VARYING}
+
+    @property
+    def varying(self) -> Sources:
+        return dict((self.model_extra or {}).get(VARYING, {}))
+
+    def fixing(self, key: str, value: float) -> Self:
+        """With a number in the place of one that varies."""
+        own = key.partition(".")[0]
+        old = getattr(self, own)
+        new = dict.fromkeys(old, value) if isinstance(old, dict) and own == key else value
+        rest = {each: source for each, source in self.varying.items() if each != key}
+        return self.model_copy(update=with_numbers({own: old}, {key: new}) | {VARYING: rest})
 
     @model_validator(mode="before")
     @classmethod
@@ -94,9 +118,12 @@ class Component(Table):
             if advice := other_words.key_advice(key, data, known, grid_axes(info)):
                 raise Problem(key, f"unknown key; {advice}")
         refuse_unknown(data, known)
+        data, sources = varying.separated(data, declared, info)
         given = {key: data[key] for key in declared if key in data}
         if "file" in declared:
             given = table_spec.resolve(name, given, info)
+        if sources:
+            data[VARYING] = varying.within_limits(sources, partial(_check_one, name, given, info))
         values = _check_parameters(name, given, info)
         variance = data.get("variance")
         scaled = [
@@ -120,6 +147,11 @@ class FieldSpec(ValueSpec, Component):
     @model_validator(mode="after")
     def _parts_fit(self) -> Self:
         if self.model != SUM:
+            drawn = self.varying.get("variance")
+            if isinstance(drawn, Draw) and self.nugget > drawn.ends[0]:
+                raise Problem(
+                    "nugget", "is a part of `variance`, and above its least draw. Lower it"
+                )
             if self.variance is not None and self.nugget > self.variance:
                 fix = (
                     f"is a part of `variance`, which is {self.variance:g}. Raise that to the total"
@@ -211,6 +243,8 @@ class CrossSpectrumSpec(Table):
         if len(given) != 1:
             fix = "give exactly one of `function`, `divergence_free` and `mann`"
             raise Problem(given[-1] if given else "function", fix)
+        for key in self.divergence_free.varying if self.divergence_free else ():
+            raise Problem(("divergence_free", *key.split(".")), "must be one number in a flow")
         space = grid_axes(info, "spatial_axes")[::-1]
         if self.mann and grid_axes(info) != ("z", "y", "x"):
             raise Problem("mann", "needs the axes x, y and z. Time at a mast is −x/speed")
@@ -219,6 +253,15 @@ class CrossSpectrumSpec(Table):
         if not self.function and len(self.between) != len(space):
             raise Problem("between", f"must name the components along {', '.join(space)}, in order")
         return self
+
+
+def _check_one(
+    model: str, given: Mapping[str, Any], info: ValidationInfo, number: Mapping[str, float]
+) -> None:
+    if "variance" in number:
+        TypeAdapter(_Variance).validate_python(number["variance"])
+    else:
+        _check_parameters(model, with_numbers(given, number), info)
 
 
 def _check_parameters(model: str, given: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:

@@ -5,7 +5,7 @@ The schema is for editors. It knows each key and its type, and `load` alone what
 
 import tomllib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.resources import files
 from typing import Annotated, Any, get_args, get_origin
 
@@ -13,13 +13,14 @@ from pydantic import BaseModel, TypeAdapter
 from pydantic.fields import FieldInfo
 
 from fieldmill.config import parameters
+from fieldmill.config.draws import LAWS
 from fieldmill.config.field_spec import Component
 from fieldmill.config.schema import AXIS_NAMES
 from fieldmill.config.spec import Spec
 from fieldmill.config.statistics_spec import ESTIMATORS
 from fieldmill.config.value_spec import TransformSpec
 from fieldmill.text import toml_value
-from fieldmill_engine.covariance.models import MODELS
+from fieldmill_engine.covariance.models import MODELS, Model
 from fieldmill_engine.methods import registry
 from fieldmill_engine.steps.transforms import TRANSFORMS
 
@@ -61,6 +62,8 @@ class Key:
     required: bool = False
     table: type[BaseModel] | None = None
     """The class of the table, or of each table, that it holds."""
+    varies: bool = False
+    """Whether a map or a draw may stand for its number."""
 
 
 def keys_of(table: type[BaseModel]) -> list[Key]:
@@ -77,7 +80,9 @@ def parameters_of(owner: Any) -> list[Key]:
         note = {"meaning": parameter.meaning}
         if parameter.kind in ("function", "data", "reading"):
             note["type"] = "text|any table" if parameter.kind != "reading" else "marks"
-        found.append(_key(name, checked[name], note))
+        key = _key(name, checked[name], note)
+        may_vary = issubclass(owner, Model) and parameter.kind in ("number", "lengths", "vector")
+        found.append(replace(key, varies=may_vary))
     return found
 
 
@@ -102,6 +107,8 @@ def json_schema() -> Schema:
     common = sorted({key.name for each in kinds for key in keys_of(each)})
     own = {name: keys for name, (_, keys) in models().items()}
     definitions["common"] = {"enum": common}
+    laws = ({"properties": {law: _TYPES["numbers"][0]}, "required": [law]} for law in LAWS)
+    definitions["varying"] = {"type": "object", "anyOf": [{"required": ["file"]}, *laws]}
     definitions["models"] = {"allOf": [_own_keys("model", n, each) for n, each in own.items()]}
     for each in kinds:
         known = definitions[each.__name__]
@@ -131,7 +138,8 @@ def _key(name: str, field: FieldInfo | None, given: Any) -> Key:
     default = ""
     if field and not (field.is_required() or field.default_factory):
         default = "" if field.default in (None, {}, []) else f"`{toml_value(field.default)}`"
-    return Key(name, note["meaning"], schema, note.get("default", default), required, inner)
+    default, varies = note.get("default", default), note.get("varies", False)
+    return Key(name, note["meaning"], schema, default, required, inner, varies)
 
 
 def _nested(kind: Any) -> tuple[type[BaseModel] | None, Schema]:
@@ -170,6 +178,14 @@ def _tidy(schema: Any) -> Any:
 def _described(keys: list[Key]) -> Schema:
     def described(key: Key) -> Schema:
         text = key.meaning.removesuffix(".") + "." + f" Default: {key.default}." * bool(key.default)
+        if key.varies:
+            source = {"$ref": "#/definitions/varying"}
+            by_axis = _BY_AXIS | {"additionalProperties": {"anyOf": [_NUMBER, source]}}
+            is_number = key.schema.get("type") == "number"
+            return {
+                "description": text,
+                "anyOf": [key.schema, source, *[by_axis] * (not is_number)],
+            }
         # In draft 7, nothing beside a reference counts.
         return {"description": text} | (
             {"allOf": [key.schema]} if "$ref" in key.schema else key.schema

@@ -14,6 +14,7 @@ from fieldmill.config.reading_keys import hints_of
 from fieldmill.config.schema import Problem, Table, config_folder, grid_axes, refuse_unknown
 from fieldmill.files import dates
 from fieldmill.files.source import label_of
+from fieldmill_engine.domains.base import AXES
 
 
 class MapSpec(Table):
@@ -58,6 +59,15 @@ def read(data: Mapping[str, Any], info: ValidationInfo) -> Content:
         arrays[dim] = array[dim].values if dim in array.coords else np.empty(0)
         if arrays[dim].dtype.kind not in "iuf" or not (np.diff(arrays[dim]) > 0).all():
             raise Problem("file", f"the coordinate {dim} must be numbers that differ. Replace it")
-    if bad := np.count_nonzero(~(np.abs(array.values) < 1e50)):
-        raise Problem("file", f"{bad:,} of {array.size:,} cells have no usable value. Fill them")
+    if (bad := np.flatnonzero(~(np.abs(array.values) < 1e50))).size:
+        cause = f"{len(bad):,} of {array.size:,} cells have no usable value"
+        raise Problem("file", f"{cause}, the first at {place(arrays, bad[0])}. Fill them")
     return Content.of(arrays, reading)
+
+
+def place(arrays: Mapping[str, Any], flat: Any) -> str:
+    """Of one of a map's values: by its coordinates, or else by its indices."""
+    axes = [axis for axis in AXES if axis in arrays]
+    found = zip(axes, np.unravel_index(flat, arrays["values"].shape), strict=True)
+    parts = [f"{a} = {arrays[a][i]:.10g}" if len(arrays[a]) else f"{a} index {i}" for a, i in found]
+    return ", ".join(reversed(parts))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from fieldmill.config.content import Content
 from fieldmill.config.points import PointList
 from fieldmill.config.schema import Table
+from fieldmill.config.varying import VARYING
 from fieldmill.files import Reading
 
 
@@ -15,7 +16,7 @@ def of(value: object, key: str = "") -> Iterator[tuple[str, Reading]]:
             yield key.removesuffix(".file"), value.reading
     elif isinstance(value, Table | dict):
         for name, item in dict(value).items():
-            yield from of(item, f"{key}.{name}" if key else name)
+            yield from of(item, key if name == VARYING else f"{key}.{name}" if key else name)
     elif isinstance(value, list):
         for index, item in enumerate(value):
             yield from of(item, f"{key}[{index}]")

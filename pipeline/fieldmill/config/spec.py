@@ -14,12 +14,14 @@ from pydantic import (
     model_validator,
 )
 
-from fieldmill.config import facies_spec, grid_spec
+from fieldmill.config import facies_spec, grid_spec, varying
 from fieldmill.config.cluster_spec import ClusterSpec
 from fieldmill.config.content import Dumped, Stored
+from fieldmill.config.draws import Draw
 from fieldmill.config.field_spec import (
     COUPLED,
     CoherenceSpec,
+    Component,
     CrossSpectrumSpec,
     FieldSpec,
     Structure,
@@ -128,6 +130,27 @@ class Spec(Table):
         return self
 
     @model_validator(mode="after")
+    def _varying_fits(self) -> Self:
+        found = varying.each_in(self)
+        taken = [*map(folded, (*self.fields, *(each.name for each in found)))]
+        cut_from = {
+            name for field in self.fields.values() for name in field.parameters.get("of", ())
+        }
+        for each in found:
+            key, field = (*each.table, *each.key.split(".")), self.fields.get(str(each.table[1]))
+            if isinstance(draw := each.source, Draw):
+                if taken.count(folded(each.name)) > 1:
+                    raise Problem(key, f"is stored as {each.name}, which is taken. Rename a field")
+                if draw.law == "values" and len(draw.numbers) < self.ensemble.size:
+                    fix = f"has {len(draw.numbers):,} values, and ensemble.size is larger. Add some"
+                    raise Problem(key, fix)
+            elif each.key == "variance" and field and getattr(field.observations, "kriging", None):
+                raise Problem(key, 'would scale an unknown mean too. Set kriging = "simple"')
+            if each.key == "variance" and each.table[1] in cut_from:
+                raise Problem(key, "classes are cut from one variance. Let the proportions vary")
+        return self
+
+    @model_validator(mode="after")
     def _method_fits(self) -> Self:
         method, grid = self.method, self.grid
         named = registry.by_weights().get(method.weights)
@@ -203,6 +226,8 @@ def dump(value: Any, brief: bool) -> Any:
     if not isinstance(value, Table | dict):
         return value
     items = {key: dump(item, brief) for key, item in dict(value).items() if item is not None}
+    if isinstance(value, Component) and (sources := items.pop(varying.VARYING, None)):
+        return varying.with_numbers(items, sources)
     return value.dumped(items, brief) if isinstance(value, GridSpec) else items
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fieldmill.building import covariances, simulations
+from fieldmill.building import covariances, simulations, variations
 from fieldmill.config import crs, facies_spec
 from fieldmill.config.grid_spec import GRID_MAPPING, WORLD
 from fieldmill.config.record import fingerprint, recorded
@@ -48,6 +48,9 @@ def field_labels(spec: Spec, certificates: Mapping[str, dict[str, Any]]) -> dict
         )
         attrs |= {key: json.dumps(attrs[key]) for key in nested}
         attrs |= _units(spec.fields[name].units) | located(spec)
+        drawn = (each.name for each in variations.draws(spec))
+        if names := " ".join([*attrs.get("coordinates", "").split(), *drawn]):
+            attrs["coordinates"] = names
         # These two let `statistics` treat the variable as `run` does, without its Dataset.
         attrs["model_mean"] = "varies" if (mean := known_mean(spec, name)) is None else mean
         if classes := facies_spec.classes(spec.fields[name]):
@@ -89,6 +92,14 @@ def _grid_mapping(spec: Spec) -> dict[str, Any]:
         affine = domain.turn.affine(x, y, domain.steps["x"], domain.steps["y"])
         attrs["GeoTransform"] = " ".join(map(repr, affine))
     return attrs
+
+
+def drawn_coordinates(spec: Spec, numbers: range) -> Coordinates:
+    found = variations.drawn_values(spec, numbers)
+    return {
+        each.name: (Label(("realization",), {"long_name": each.label}), found[each.name])
+        for each in variations.draws(spec)
+    }
 
 
 def axis_units(spec: Spec, axis: str) -> tuple[dict[str, Any], dict[str, Any]]:

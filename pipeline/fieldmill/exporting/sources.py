@@ -13,7 +13,6 @@ import xarray as xr
 from fieldmill import storage
 from fieldmill.building import facies
 from fieldmill.config import loading
-from fieldmill.config.grid_spec import GRID_MAPPING, NAMES, WORLD
 from fieldmill.config.record import recorded
 from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError, StoreError
@@ -66,7 +65,7 @@ def of_config(spec: Spec) -> Ensemble:
         labels.field_labels(spec, job.records),
         range(spec.ensemble.size),
         spec.grid.shape,
-        labels.grid_coordinates(spec),
+        labels.grid_coordinates(spec) | labels.drawn_coordinates(spec, range(spec.ensemble.size)),
         recorded(spec)["grid"],
         labels.ensemble_attrs(spec),
         read,
@@ -92,8 +91,7 @@ def of_store(found: state.State) -> Ensemble:
 
     fields = {name: _label(array) for name, array in arrays.items()}
     dims = next(iter(fields.values())).dims[1:]
-    names = (*dims, *NAMES, *WORLD.values(), GRID_MAPPING)
-    names = tuple(name for name in names if name not in fields)
+    names = [*dims, *next(iter(fields.values())).attrs.get("coordinates", "").split()]
     axes = {name: found.stored(name) for name in names if name in found.arrays}
     return Ensemble(
         fields,

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from fieldmill.building import simulations
+from fieldmill.building import simulations, variations
 from fieldmill.building.covariances import Group
+from fieldmill.config import varying
 from fieldmill.config.spec import Spec
 from fieldmill.planning.ticker import Ticker
 from fieldmill.planning.workspace import Machine
@@ -15,7 +16,7 @@ from fieldmill.wording import by_axis
 from fieldmill_engine.covariance.graded import Grading
 from fieldmill_engine.covariance.two_scale.split import Split
 from fieldmill_engine.methods import registry
-from fieldmill_engine.methods.base import Factoring, Neighbourhood, Recipe
+from fieldmill_engine.methods.base import Factoring, Neighbourhood, Recipe, Terms
 from fieldmill_engine.numerics.memory_budget import Footprint
 from fieldmill_engine.simulation import label
 
@@ -24,6 +25,7 @@ _RULES = {
     "grading": Grading,
     "factoring": Factoring,
     "neighbourhood": Neighbourhood,
+    "terms": Terms,
 }
 
 
@@ -71,8 +73,9 @@ class Certificate:
     """Only for a sum over periodic images: its largest gap to the model, over the variance."""
     factoring: dict[str, Any] | None = None
     neighbourhood: dict[str, Any] | None = None
+    terms: dict[str, Any] | None = None
     inner: list[dict[str, Any]] | None = None
-    """Only off a regular grid: the method's own rule, and the recipes that it builds on."""
+    """Only off a regular grid, or with maps: the method's own rule, and the recipes that it builds on."""
 
 
 def recipe_of(record: Mapping[str, Any], dims: Mapping[str, int]) -> Recipe:
@@ -133,7 +136,8 @@ def rows(spec: Spec, name: str, found: Certificate) -> list[tuple[str, str]]:
         lines.append(("  truncated power", f"{found.truncated_power:.2e}"))
     if found.variance_beyond_nyquist is not None:
         lines.append(("  beyond Nyquist", f"variance {found.variance_beyond_nyquist:.6g}"))
-    steps = simulations.chain(spec, name, found.variance).describe()
+    steps = [(each.key, variations.describe(each)) for each in varying.each_in(spec, [name])]
+    steps += simulations.chain(spec, name, found.variance).describe()
     if found.gibbs_sweeps:
         steps.append(
             ("bounds", f"drawn by {found.gibbs_sweeps:,} Gibbs sweeps in each realization")
@@ -153,8 +157,9 @@ def certify(
     Also gives the memory that making these fields takes, and what the user is to be warned of.
     """
     with simulations.refusals(names), Ticker(label(names), progress and not recipe) as ticker:
-        simulation = simulations.simulation(spec, names)
-        found, facts, footprint, cautions = simulation.certify(Machine(spec, ticker), recipe)
+        simulation, machine = simulations.simulation(spec, names), Machine(spec, ticker)
+        whole = simulations.over_draws(spec, names) or simulation
+        found, facts, footprint, cautions = whole.certify(machine, recipe)
     shared: dict[str, Any] = json.loads(json.dumps(asdict(found.recipe)))
     shared |= {"covariance_error": found.error, "increment_error": found.increment_error}
     shared["lattice"] = dict(zip(spec.grid.shape, found.recipe.lattice, strict=True))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from fieldmill import machine
-from fieldmill.building import covariances, simulations
+from fieldmill.building import covariances, simulations, variations
 from fieldmill.config import facies_spec
 from fieldmill.config.spec import Spec
 from fieldmill.estimation import ensemble, labels
@@ -37,6 +37,8 @@ def _field_obstacle(spec: Spec) -> str | None:
         return "real values"
     if any(spec.ties()):
         return "fields that are not tied together"
+    if not variations.are_stationary(spec, [*spec.fields]):
+        return "models without maps or draws"
     if named and Feature.SLABS in named.lacks:
         return named.lacks[Feature.SLABS]
     for name in spec.fields:

@@ -85,7 +85,7 @@ def labelled(job: Job, arrays: Mapping[str, Any], numbers: range) -> xr.Dataset:
         name: (label.dims, arrays[name], label.attrs)
         for name, label in labels.field_labels(job.spec, job.records).items()
     }
-    coordinates = labels.grid_coordinates(job.spec)
+    coordinates = labels.grid_coordinates(job.spec) | labels.drawn_coordinates(job.spec, numbers)
     coordinates["realization"] = (labels.REALIZATION, np.arange(numbers.start, numbers.stop))
     coords = {name: (label.dims, v, label.attrs) for name, (label, v) in coordinates.items()}
     dated = xr.decode_cf(xr.Dataset(coords=coords), decode_timedelta=False)

@@ -56,7 +56,9 @@ def documents(job: Job) -> Documents:
 
 def fixed(spec: Spec) -> labels.Coordinates:
     """The coordinates but `realization`, and the arrays of the inputs, by their path."""
-    found = labels.grid_coordinates(spec)
+    found = labels.grid_coordinates(spec) | labels.drawn_coordinates(
+        spec, range(spec.ensemble.size)
+    )
     if ensemble.arrays(spec):
         found |= {f"stats/{name}": each for name, each in ensemble.coordinates(spec).items()}
     inputs: dict[str, Mapping[str, Array]] = contents(spec)

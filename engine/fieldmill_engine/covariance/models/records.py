@@ -196,6 +196,12 @@ class Record(Model):
         return {}
 
     @property
+    def telling_lags(self) -> list[Array]:
+        """Every lag in time, at a few in space."""
+        count, *others = self.domain.shape[0], *self._lags_spanned[1:]
+        return [np.arange(1 - count, count), *(np.array([1 - n, 0, n // 4, n - 1]) for n in others)]
+
+    @property
     def _lags_spanned(self) -> list[int]:
         if self.domain.regular:
             return self.grid.lags_spanned
@@ -208,8 +214,7 @@ class Record(Model):
         count = self.domain.shape[0]
         if self.domain.periodic[0]:
             return count, 0.0
-        corners = (np.array([1 - n, 0, n // 4, n - 1]) for n in self._lags_spanned[1:])
-        probes = [np.arange(1 - count, count), *corners]
+        probes = self.telling_lags
         size = fast_size(count + max(count // 4, 32))
         values = self.transform(probes, size)
         while True:

@@ -75,6 +75,8 @@ def _fill(target: _Deferring, ensemble: Ensemble) -> None:
         )
         file.dimensions = {"realization": len(ensemble.numbers), **ensemble.sizes}
         for name, (label, values) in (numbers | ensemble.coordinates).items():
+            if name != "realization" and label.dims == ("realization",):
+                values = values[list(ensemble.numbers)]
             variable = file.create_variable(name, label.dims, data=values)
             is_local = ensemble.turn.degrees and name in ("x", "y")
             role = {} if is_local else _role(name, label.attrs.get("units", ""))

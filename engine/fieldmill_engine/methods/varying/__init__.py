@@ -1,0 +1,1 @@
+"""Fields whose statistics vary over the domain."""
