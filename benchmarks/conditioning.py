@@ -4,13 +4,16 @@ Each of fieldmill's cases runs in a process of its own, for its memory. All use 
 """
 
 import argparse
+import itertools
 import multiprocessing
 import os
 import resource
 import statistics
 import sys
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from importlib.util import find_spec
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -64,7 +67,7 @@ def whole_process(spec: dict, rounds: int) -> dict:
     plan.realize(0)
     first, seconds = time.perf_counter(), []
     for i in range(rounds):
-        seconds.append(timed(lambda i=i: plan.realize(i)))
+        seconds.append(timed(partial(plan.realize, i)))
     unit = 1 if sys.platform == "darwin" else 1024
     return {
         "plan": planned - started,
@@ -118,57 +121,54 @@ def drilling(scale: float) -> None:
     beside_none(title, {"none": config(shape, length), "ordinary kriging": data}, 5)
 
 
-def peers_of(side: int, length: float, columns: dict) -> dict:
-    """For each method: what makes a number of realizations."""
-    found, places, values = {}, np.c_[columns["x"], columns["y"]], columns["value"]
-    if find_spec("geone"):
-        from geone import covModel, geosclassicinterface, grf
+def geone_times(side: int, length: float, places: np.ndarray, values: np.ndarray) -> Iterator:
+    """For each method: its name, the seconds to the first realization, and for each further one."""
+    from geone import covModel, geosclassicinterface, grf
 
-        model = covModel.CovModel2D([("exponential", {"w": 1.0, "r": [3 * length] * 2})])
-        given = (model, (side, side), (1.0, 1.0), (-0.5, -0.5))
-        keys = {"x": places, "v": values, "verbose": 0}
-        found["geone, FFT with a known mean"] = lambda n: grf.grf2D(*given, mean=0, nreal=n, **keys)
-        found["geone, sequential"] = lambda n: geosclassicinterface.simulate(
-            *given, method="ordinary_kriging", nneighborMax=NEIGHBOURS, nreal=n, nproc=1,
-            nthreads_per_proc=1, **keys,
-        )  # fmt: skip
-    if find_spec("gstlearn"):
-        import gstlearn as gl
+    model = covModel.CovModel2D([("exponential", {"w": 1.0, "r": [3 * length] * 2})])
+    given = (model, (side, side), (1.0, 1.0), (-0.5, -0.5))
+    keys = {"x": places, "v": values, "verbose": 0}
+    first, many = (timed(partial(grf.grf2D, *given, mean=0, nreal=n, **keys)) for n in (1, 31))
+    yield "geone, FFT with a known mean", first, (many - first) / 30
+    keys |= {"method": "ordinary_kriging", "nneighborMax": NEIGHBOURS}
+    one = timed(
+        partial(geosclassicinterface.simulate, *given, nproc=1, nthreads_per_proc=1, **keys)
+    )
+    yield "geone, sequential", one, one  # Its realizations share no work.
 
-        data = gl.Db()
-        data["x"], data["y"], data["v"] = *places.T, values
-        data.setLocators(["x", "y"], gl.ELoc.X)
-        data.setLocator("v", gl.ELoc.Z)
-        theirs = gl.Model.createFromParam(gl.ECov.EXPONENTIAL, length, flagRange=False)
-        theirs.setDriftIRF(0)
 
-        def turning_bands(n: int) -> None:
-            grid = gl.DbGrid.create([side, side])
-            assert not gl.simtub(data, grid, theirs, gl.NeighUnique(), nbsimu=n, nbtuba=BANDS)
+def gstlearn_times(side: int, length: float, places: np.ndarray, values: np.ndarray) -> Iterator:
+    """Realizations share its kriging, so a further one is charged its turning bands alone."""
+    import gstlearn as gl
 
-        found["gstlearn, turning bands"] = turning_bands
-    return found
+    data = gl.Db()
+    data["x"], data["y"], data["v"] = *places.T, values
+    data.setLocators(["x", "y"], gl.ELoc.X)
+    data.setLocator("v", gl.ELoc.Z)
+    model = gl.Model.createFromParam(gl.ECov.EXPONENTIAL, length, flagRange=False)
+
+    def simulate(given: object, neighbours: object, count: int) -> None:
+        grid = gl.DbGrid.create([side, side])
+        assert not gl.simtub(given, grid, model, neighbours, nbsimu=count, nbtuba=BANDS)
+
+    each = timed(partial(simulate, None, None, 10)) / 10
+    model.setDriftIRF(0)
+    yield "gstlearn, turning bands", timed(partial(simulate, data, gl.NeighUnique(), 1)), each
 
 
 def ordinary(scale: float) -> None:
     shape, count = (side := round(512 * scale),) * 2, round(500 * scale)
-    spec = config(shape, side / 16, scattered(shape, count, True), kriging="ordinary")
-    ours = measured(spec, 31)
+    spec = config(shape, side / 16, places := scattered(shape, count, True), kriging="ordinary")
+    ours, values = measured(spec, 31), spec["fields"]["f"]["observations"]["file"]["value"]
     print(f"\nOrdinary kriging of {count} observations on {side}²\n")
-    print(
-        "| Program | s to the first | ms for each further one | ÷ fieldmill |\n" + "|---" * 4 + "|"
-    )
-    print(f"| fieldmill | {ours['first']:.1f} | {ours['each'] * 1e3:.1f} | 1 |", flush=True)
-    for name, make in peers_of(
-        side, side / 16, spec["fields"]["f"]["observations"]["file"]
-    ).items():
-        # Each call sets itself up again, so the difference of two leaves that out.
-        first = timed(lambda make=make: make(1))
-        more = 20 if "FFT" in name else 4
-        each = (timed(lambda make=make, n=more: make(1 + n)) - first) / more
-        print(
-            f"| {name} | {first:.1f} | {each * 1e3:.1f} | {each / ours['each']:.1f} |", flush=True
-        )
+    print("| Program | s to the first | ms for each further one | ÷ fieldmill |")
+    print("|---" * 4 + "|")
+    rows = [[("fieldmill", ours["first"], ours["each"])]]
+    for peer, times in (("geone", geone_times), ("gstlearn", gstlearn_times)):
+        rows += [times(side, side / 16, places, values)] if find_spec(peer) else []
+    for name, first, each in itertools.chain(*rows):
+        ratio = each / ours["each"]
+        print(f"| {name} | {first:.1f} | {each * 1e3:.1f} | {ratio:.1f} |", flush=True)
 
 
 def main() -> None:

@@ -62,7 +62,7 @@ class Underlying:
 
     @cached_property
     def conditioned(self) -> Conditioned | None:
-        if not self.chain.conditioning or self.blind:
+        if self.blind or self.chain.field.name not in self._subject.conditioned:
             return None
         return Conditioned(self._subject, self.chain.field.name, self._geometry)
 

@@ -143,6 +143,19 @@ def test_a_field_without_data_follows_the_one_that_leads_it():
     assert "those of the fields that it is tied to" in repr(plan)
 
 
+def test_a_flow_stays_free_of_divergence():
+    spec = config(grid={"shape": {"x": 13, "y": 9}, "periodic": True}, dtype="float64")
+    spec["cross_spectrum"] = {
+        "between": ["u", "v"],
+        "divergence_free": FIELD | {"model": "gaussian"},
+    }
+    data = {"file": table(PLACES[3:], VALUES[3:]), "kriging": "ordinary"}
+    spec["fields"] = {"u": {"model": "coupled", "observations": data}, "v": {"model": "coupled"}}
+    made, (ky, kx) = fieldmill.plan(spec).realize(0), np.ix_(*map(np.fft.fftfreq, (9, 13)))
+    assert made["u"][7, 5] == VALUES[4]
+    assert np.abs(kx * np.fft.fft2(made["u"]) + ky * np.fft.fft2(made["v"])).max() < 1e-6
+
+
 @pytest.mark.parametrize("smooth", [False, True])
 def test_data_outside_the_grid_count_as_any_others(smooth, either_mean):
     places = np.r_[PLACES[1:], [[-1, 2], [11.7, 0.3], [14.2, 11.5], [15, 12], [-40, 0]]]
@@ -178,7 +191,7 @@ def test_an_open_grid_has_the_covariance_of_its_table_between_its_points():
     field = {
         "model": "table",
         "file": {"k": k, "S": power},
-        "convention": "two-sided",
+        "convention": "two-sided-angular",
         "variance": 1,
     }
     spec = observed(places, VALUES[:3], field, error_variance=0.05) | {"grid": {"shape": {"x": 12}}}

@@ -12,7 +12,7 @@ from fieldmill_engine.errors import Refusal
 from fieldmill_engine.methods.base import Certified, Problem, Recipe
 from fieldmill_engine.methods.search import round_up
 from fieldmill_engine.steps.conditioning import anywhere, places, solution
-from fieldmill_engine.steps.conditioning.data import MOST_DIRECT, Data
+from fieldmill_engine.steps.conditioning.data import MOST_DIRECT, Data, too_far
 from fieldmill_engine.steps.conditioning.dense_kriging import Unresolved
 from fieldmill_engine.steps.conditioning.solution import Solution
 from fieldmill_engine.steps.conditioning.step import Conditioning
@@ -102,9 +102,8 @@ class Cokriging:
     def cautions(self, solved: Solution) -> list[str]:
         if not (far := solved.unrelated).size:
             return []
-        first = self.data.label(far[np.argmin(self.data.rows[far])])
-        fix = "Check the columns and units of the coordinates against the grid"
-        text = f"{first} is outside the grid, and so far off that it is correlated with no value"
-        if len(far) == len(self.data):
-            raise Refusal(f"{text}, and so is every other. {fix}.")
-        return [f"{text} ({len(far):,} of {len(self.data):,} rows are). {fix}."]
+        first, count = (
+            far[np.argmin(self.data.rows[far])],
+            f"{len(far):,} of {len(self.data):,} rows",
+        )
+        return [too_far(self.data.label(first), f"{count} are")]

@@ -102,3 +102,10 @@ class Data:
 
     def label(self, index: Any) -> str:
         return f"{self.keys[index]}: row {self.rows[index] + 1} of the data"
+
+
+def too_far(label: str, how_many: str) -> str:
+    return (
+        f"{label} is outside the grid, and so far off that it is correlated with no value "
+        f"({how_many}). Check the columns and units of the coordinates against the grid."
+    )

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from fieldmill_engine.errors import Refusal
 from fieldmill_engine.numerics import memory_budget
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.steps.conditioning import dense_kriging
-from fieldmill_engine.steps.conditioning.data import SYSTEM, Data
+from fieldmill_engine.steps.conditioning.data import SYSTEM, Data, too_far
 from fieldmill_engine.steps.conditioning.drift import Drift
 from fieldmill_engine.steps.conditioning.functionals import Sums
 from fieldmill_engine.steps.conditioning.iterative import Iterative
@@ -48,6 +49,8 @@ class Kriging:
         self._data, self._drifts, self._shape, self._dtype = data, drifts, prior.shape, dtype
         self.sums = Sums.of(model, data, aim, widest)
         matrix, size = self.sums.matrix, math.sqrt(model.variances[0])
+        if not matrix.nnz:
+            raise Refusal(too_far(data.label(data.rows.argmin()), "all rows are"))
         memory_budget.reserve(SYSTEM, 56 * matrix.nnz, 32 * matrix.nnz)
         nodes, columns = _used(matrix)
         self._sums = sparse.csr_array(

@@ -111,8 +111,8 @@ class ExactValues(Step):
 
     def apply(self, block: Array, batch: Batch) -> None:
         nodes, lower, upper = self._exact
-        index = np.unravel_index(nodes, block.shape[1:])
-        block[:, *index] = np.clip(block[:, *index], lower, upper)
+        index, values = np.unravel_index(nodes, block.shape[1:]), np.moveaxis(block, 0, -1)
+        values[index] = np.clip(values[index], lower[:, None], upper[:, None])
 
     @cached_property
     def _exact(self) -> tuple[Array, Array, Array]:
