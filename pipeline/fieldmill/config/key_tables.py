@@ -6,7 +6,6 @@ The schema is for editors. It knows each key and its type, and `load` alone what
 import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 from importlib.resources import files
 from typing import Annotated, Any, get_args, get_origin
 
@@ -14,24 +13,24 @@ from pydantic import BaseModel, TypeAdapter
 from pydantic.fields import FieldInfo
 
 from fieldmill.config import parameters
-from fieldmill.config.facies_spec import PLURIGAUSSIAN
-from fieldmill.config.field_spec import COUPLED, SUM, Component
+from fieldmill.config.field_spec import Component
 from fieldmill.config.schema import AXIS_NAMES
 from fieldmill.config.spec import Spec
 from fieldmill.config.statistics_spec import ESTIMATORS
 from fieldmill.config.value_spec import TransformSpec
 from fieldmill.text import toml_value
 from fieldmill_engine.covariance.models import MODELS
-from fieldmill_engine.covariance.models.base import Parametrized
 from fieldmill_engine.methods import registry
 from fieldmill_engine.steps.transforms import TRANSFORMS
 
 Schema = dict[str, Any]
 
-_TEXT, _NUMBER = {"type": "string"}, {"type": "number"}
-_COUNT = {"type": "integer", "minimum": 1}
-_BY_AXIS = {"type": "object", "propertyNames": {"enum": AXIS_NAMES}}
-_TRANSFORM = [{"enum": list(TRANSFORMS)}, {"$ref": "#/definitions/TransformSpec"}]
+_NOTES = tomllib.loads(files("fieldmill.config").joinpath("keys.toml").read_text("utf-8"))
+_TEXT: Schema = {"type": "string"}
+_NUMBER: Schema = {"type": "number"}
+_COUNT: Schema = {"type": "integer", "minimum": 1}
+_BY_AXIS: Schema = {"type": "object", "propertyNames": {"enum": AXIS_NAMES}}
+_TRANSFORM: list[Schema] = [{"enum": list(TRANSFORMS)}, {"$ref": "#/definitions/TransformSpec"}]
 _TYPES: dict[str, list[Schema]] = {
     "text": [_TEXT],
     "number": [_NUMBER],
@@ -44,7 +43,8 @@ _TYPES: dict[str, list[Schema]] = {
     "any table": [{"type": "object"}],
     "sizes": [_BY_AXIS | {"additionalProperties": _COUNT}],
     "texts by axis": [_BY_AXIS | {"additionalProperties": _TEXT}],
-    "model": [{"enum": [*MODELS, SUM, COUPLED, PLURIGAUSSIAN]}, _TEXT | {"pattern": ":"}],
+    "kriging": [{"enum": ["simple", "ordinary", "universal"]}],
+    "model": [{"enum": [*MODELS, *_NOTES["model"]]}, _TEXT | {"pattern": ":"}],
     "weights": [{"enum": ["auto", *sorted(registry.by_weights())]}],
     "estimators": [{"type": "array", "items": {"enum": list(ESTIMATORS)}}],
     "transforms": [*_TRANSFORM, {"type": "array", "items": {"anyOf": _TRANSFORM}}],
@@ -63,16 +63,14 @@ class Key:
     """The class of the table, or of each table, that it holds."""
 
 
-@cache
 def keys_of(table: type[BaseModel]) -> list[Key]:
     """In the order of keys.toml. A key that it lacks comes last, with no meaning."""
-    notes = next((_notes()[c.__name__] for c in table.__mro__ if c.__name__ in _notes()), {})
+    notes: Schema = next((_NOTES[c.__name__] for c in table.__mro__ if c.__name__ in _NOTES), {})
     names = dict.fromkeys([*notes, *table.model_fields])
     return [_key(name, table.model_fields.get(name), notes.get(name, "")) for name in names]
 
 
-@cache
-def parameters_of(owner: type[Parametrized]) -> list[Key]:
+def parameters_of(owner: Any) -> list[Key]:
     """The keys of a model or a transform."""
     found, checked = [], parameters.table_of(owner).model_fields
     for name, parameter in owner.parameters().items():
@@ -81,6 +79,15 @@ def parameters_of(owner: type[Parametrized]) -> list[Key]:
             note["type"] = "text|any table" if parameter.kind != "reading" else "marks"
         found.append(_key(name, checked[name], note))
     return found
+
+
+def models() -> dict[str, tuple[str, list[Key]]]:
+    """The formula and the keys of each."""
+    found = {name: (model.formula, parameters_of(model)) for name, model in MODELS.items()}
+    for name, notes in _NOTES["model"].items():
+        own = [_key(key, None, note) for key, note in notes.items() if key != "formula"]
+        found[name] = notes["formula"], own
+    return dict(sorted(found.items()))
 
 
 def tables(table: type[BaseModel] = Spec) -> Iterator[type[BaseModel]]:
@@ -93,32 +100,26 @@ def json_schema() -> Schema:
     definitions = {each.__name__: _table(each) for each in tables()}
     kinds = [each for each in tables() if issubclass(each, Component)]
     common = sorted({key.name for each in kinds for key in keys_of(each)})
+    own = {name: keys for name, (_, keys) in models().items()}
     definitions["common"] = {"enum": common}
-    definitions["models"] = {"allOf": [_own_keys("model", *each) for each in MODELS.items()]}
+    definitions["models"] = {"allOf": [_own_keys("model", n, each) for n, each in own.items()]}
     for each in kinds:
         known = definitions[each.__name__]
-        offered: Schema = {
-            key.name: {} for model in MODELS.values() for key in parameters_of(model)
-        }
+        offered: Schema = {key.name: {} for keys in own.values() for key in keys}
         known["properties"] |= {k: v for k, v in offered.items() if k not in known["properties"]}
         known |= {"additionalProperties": False, "allOf": [{"$ref": "#/definitions/models"}]}
     definitions[TransformSpec.__name__] = {
         "type": "object",
         "properties": {"name": {"enum": list(TRANSFORMS)}},
         "required": ["name"],
-        "allOf": [_own_keys("name", *each) for each in TRANSFORMS.items()],
+        "allOf": [_own_keys("name", n, parameters_of(each)) for n, each in TRANSFORMS.items()],
     }
     head = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "fieldmill config"}
     return head | definitions.pop(Spec.__name__) | {"definitions": definitions}
 
 
-@cache
-def _notes() -> dict[str, dict[str, Any]]:
-    return tomllib.loads(files("fieldmill.config").joinpath("keys.toml").read_text("utf-8"))
-
-
 def _key(name: str, field: FieldInfo | None, given: Any) -> Key:
-    note = {"meaning": given} if isinstance(given, str) else given
+    note: dict[str, Any] = {"meaning": given} if isinstance(given, str) else given
     inner, schema = _nested(field.annotation) if field else (None, {})
     if "type" in note:
         kinds = _TYPES | {"table": [schema]}
@@ -126,7 +127,7 @@ def _key(name: str, field: FieldInfo | None, given: Any) -> Key:
         schema = {"anyOf": choices} if len(choices) > 1 else choices[0]
     elif field and not inner:
         schema = _plain(field)
-    required = bool(field and field.is_required() and note.get("required", True))
+    required = note.get("required", bool(field and field.is_required()))
     default = ""
     if field and not (field.is_required() or field.default_factory):
         default = "" if field.default in (None, {}, []) else f"`{toml_value(field.default)}`"
@@ -185,11 +186,11 @@ def _table(table: type[BaseModel]) -> Schema:
     return {"type": "object", **_described(keys_of(table)), "additionalProperties": is_open}
 
 
-def _own_keys(key: str, name: str, owner: type[Parametrized]) -> Schema:
+def _own_keys(key: str, name: str, keys: list[Key]) -> Schema:
     """What holds in a table where `key` has this `name`."""
-    names = {"enum": [key, *owner.parameters()]}
+    names = {"enum": [key, *(each.name for each in keys)]}
     allowed = {"anyOf": [names, {"$ref": "#/definitions/common"}]} if key == "model" else names
     return {
         "if": {"properties": {key: {"const": name}}, "required": [key]},
-        "then": _described(parameters_of(owner)) | {"propertyNames": allowed},
+        "then": _described(keys) | {"propertyNames": allowed},
     }

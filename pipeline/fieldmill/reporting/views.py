@@ -1,19 +1,29 @@
 """Lines and planes through a domain, and how values are drawn on them."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm
 
 from fieldmill.building import covariances
 from fieldmill.config.grid_spec import WORLD, GridSpec
 from fieldmill.config.points import PointList
 from fieldmill.config.spec import Spec
-from fieldmill.reporting.canvas import ESTIMATE, SECOND, edges, label, plain_ticks, proportion
+from fieldmill.files.meshes import Mesh
+from fieldmill.reporting.canvas import (
+    ESTIMATE,
+    SECOND,
+    edges,
+    label,
+    log_ticks,
+    plain_ticks,
+    proportion,
+)
 from fieldmill_engine.domains import sphere
 from fieldmill_engine.domains.base import Turn
 from fieldmill_engine.domains.irregular import even_step
@@ -41,6 +51,8 @@ class View:
     cut: Mapping[str, float] = field(default_factory=dict)
     """Where it lies on the other axes."""
     turn: Turn | None = None
+    cells: Sequence[Array] = ()
+    """The outline of each value's cell, on a flat mesh."""
 
     @property
     def is_line(self) -> bool:
@@ -76,13 +88,18 @@ class View:
             axes.margins(x=0.01)
             if isinstance(colours.get("norm"), LogNorm):
                 axes.set_yscale("log")
+                log_ticks(axes.yaxis)
             plain_ticks(axes, "x", 9)
             return None
         if names[0] == "time":
             names, values = names[::-1], values.T
         y, x = (self.positions[name] for name in names)
         drawn: Any
-        if not self.regular:
+        if self.cells:
+            drawn = PolyCollection(self.cells, array=values, ec="face", lw=0.2, rasterized=True)
+            axes.add_collection(drawn).set(**colours)
+            axes.margins(0)
+        elif not self.regular:
             size, rim = np.clip(4e4 / len(x), 2, 70), 0.4 * (len(x) < 500)
             drawn = axes.scatter(
                 x, y, size, values, edgecolors="0.2", linewidths=rim, rasterized=True, **colours
@@ -132,11 +149,12 @@ class View:
         names = list(self.positions)[:: 1 if "time" in self.positions else -1]  # Time runs across.
         x, limits = data[names[0]], {"xlim": axes.get_xlim()}
         style: dict[str, Any] = {"ls": "", "marker": "o", "ms": 4.5 if near.sum() < 100 else 2}
-        if self.is_line and values:
-            axes.plot(x[near], data["value"][near], color=SECOND, label="observations", **style)
-        elif self.is_line:
-            foot = axes.get_xaxis_transform()
-            axes.plot(x[near], 0 * x[near], color=SECOND, transform=foot, **style)
+        if self.is_line:
+            # A row with bounds has no value.
+            known = near & values & (data["lower"] == data["upper"] if "lower" in data else True)
+            axes.plot(x[known], data["value"][known], color=SECOND, label="observations", **style)
+            rest, foot = x[near & ~known], axes.get_xaxis_transform()
+            axes.plot(rest, 0 * rest, color=SECOND, transform=foot, **style)
         else:
             y, limits["ylim"] = data[names[1]], axes.get_ylim()
             axes.plot(x[near], y[near], mfc="w", mec="k", mew=0.6, label="observations", **style)
@@ -187,10 +205,25 @@ def _of_points(grid: GridSpec, points: PointList) -> View:
         place = f"near z = {middle:.6g}"
     rows = dict(zip(points.names[-2:], points.values[-2:, index], strict=True))
     if "time" not in grid.shape:
-        return View(grid, (index,), rows, place, False)
+        return View(grid, (index,), rows, place, False, cells=_outlines(points))
     instant = _view(grid, ())
     place = ", ".join(filter(None, (instant.place, place)))
-    return View(grid, (*instant.index, index), rows, place, False, instant.cut)
+    return View(
+        grid, (*instant.index, index), rows, place, False, instant.cut, cells=_outlines(points)
+    )
+
+
+def _outlines(points: PointList) -> list[Array]:
+    """Of a flat mesh's triangles and quadrilaterals, if every value is shown and has one."""
+    flat = points.names == ("y", "x") and points.values.shape[1] <= _MOST_SCATTERED
+    if not (flat and points.mesh and points.at == "cells"):
+        return []
+    mesh, found = Mesh.unpacked(points.mesh.arrays), list[Array]()
+    for block in mesh.blocks:
+        if not (corners := {"triangle": 3, "quad": 4}.get(block.kind.rstrip("0123456789"))):
+            return []
+        found.extend(mesh.points[block.nodes[:, :corners], :2])
+    return found
 
 
 def _view(grid: GridSpec, shown: tuple[str, ...]) -> View:
