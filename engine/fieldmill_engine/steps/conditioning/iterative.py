@@ -29,7 +29,8 @@ from fieldmill_engine.steps.conditioning.solvers import Schedule
 WIDEST = 128
 """Nodes in the box of an observation, for each realization."""
 
-_NEIGHBOURS, _OWN_NEIGHBOURS = 100, 8
+_NEIGHBOURS = 100
+_OWN_IN_A_PLANE, _OWN_IN_SPACE = 16, 8  # Neighbours. In space the boxes' own error is the larger.
 _STEADYING = 1e-5  # Of the variance, on the diagonal of the approximation alone.
 _MOST_PASSES, _MOST_ITERATIONS = 64, 400
 _MOST_WIDE = 2000
@@ -51,7 +52,6 @@ class Iterative:
         """`explained` applies HCHᵀ."""
         self._model, self._prior, self._data, self._sums = model, prior, data, sums
         self._explained, self._aim = explained, aim
-        memory_budget.reserve(SYSTEM, 5000 * len(data), 200 * len(data))
         self.root, self._factor = self._rest(), factor
 
     @cached_property
@@ -119,7 +119,9 @@ class Iterative:
             return own(first, second) + np.where(first == second, boxed.error_variances[first], 0)
 
         where = model.scaled(boxed.places)
-        factor = vecchia.Factor.of(where, _OWN_NEIGHBOURS, covariance, definite=False)
+        count = _OWN_IN_A_PLANE if model.domain.ndim <= 2 else _OWN_IN_SPACE
+        memory_budget.reserve(SYSTEM, 55 * (count + 1) ** 2 * len(boxed), 16 * count * len(boxed))
+        factor = vecchia.Factor.of(where, count, covariance, definite=False)
         picks = aslinearoperator(sparse.eye_array(len(data), format="csr")[sums.boxed])
         return aslinearoperator(root) + picks.T @ factor.root() @ picks
 
