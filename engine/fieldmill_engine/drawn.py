@@ -1,7 +1,7 @@
 """Fields whose numbers are drawn for each realization. One recipe serves every draw."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -53,7 +53,7 @@ class Drawn:
     def realizer(self, recipe: Recipe) -> "Realizer":
         return Realizer(self, recipe)
 
-    def _recipes(self, workspace: Workspace, corners: list[Numbers]) -> Iterator[Recipe]:
+    def _recipes(self, workspace: Workspace, corners: Sequence[Numbers]) -> Iterator[Recipe]:
         """Recipes for long scales suit one length each, so a plain lattice is tried before them."""
         simulations = [self.at(each) for each in corners]
         domain, options = simulations[0].system.domain, simulations[0].options
@@ -65,9 +65,7 @@ class Drawn:
                 yield from common.shared([each.found.recipe for each in found], domain)
         yield from common.shared(own, domain, not options.lattice)
 
-    def _worst(
-        self, workspace: Workspace, recipe: Recipe, points: Iterator[Numbers] | list[Numbers]
-    ) -> Outcome:
+    def _worst(self, workspace: Workspace, recipe: Recipe, points: Iterable[Numbers]) -> Outcome:
         each = [_apart(self.at(numbers), workspace, recipe) for numbers in points]
         found = replace(
             each[0].found,

@@ -1,5 +1,6 @@
 """A field as a linear operator on standard normal numbers, for inversion in the space of noise."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from fieldmill_engine.methods import registry
 from fieldmill_engine.methods.base import Linear, LinearMap, Recipe
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.simulation import Simulation
+from fieldmill_engine.steps.amplitude import Amplitude
 from fieldmill_engine.steps.conditioning.priors import Prior
 from fieldmill_engine.steps.conditioning.solution import Solution
 
@@ -35,17 +37,20 @@ def operator_of(simulation: Simulation, recipe: Recipe, name: str) -> Any:
             )
         solved = observed.solved(simulation.problem, recipe)
         linear = _Conditioned(linear, solved, solved.prior())
-    anchored = simulation.chains[j].anchored
+    anchored, steps = simulation.chains[j].anchored, simulation.chains[j].steps
+    gains = math.prod(step.factors(()) for step in steps if isinstance(step, Amplitude))
+    gains = np.broadcast_to(gains, domain.shape).ravel()
 
     def forward(noise: Array) -> Array:
         if np.iscomplexobj(noise):
             return forward(noise.real) + 1j * forward(noise.imag)
         values = linear.forward(np.asarray(noise, float).ravel())[j].ravel()
-        return np.asarray(values - values[0] if anchored else values)
+        return np.asarray(values - values[0] if anchored else values) * gains
 
     def transpose(given: Array) -> Array:
         values = np.zeros((len(simulation.names), domain.size), double)
         values[j] = given.ravel() if domain.complex else given.ravel().real
+        values[j] *= gains
         values[j, 0] -= anchored * values[j].sum()
         return linear.transpose(values.reshape(-1, *domain.shape))
 

@@ -131,7 +131,7 @@ def terms_of(entry: Entry) -> tuple[tuple[Model, float], ...]:
 
 @dataclass(frozen=True, eq=False)
 class Variation:
-    """Numbers of the models that vary over the domain, and the stationary fields that each gives."""
+    """Numbers of the models that vary over the domain, and the fields that fixed ones give."""
 
     labels: tuple[str, ...]
     maps: tuple[Array, ...]

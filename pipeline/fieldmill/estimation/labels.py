@@ -49,7 +49,7 @@ def field_labels(spec: Spec, certificates: Mapping[str, dict[str, Any]]) -> dict
         attrs |= {key: json.dumps(attrs[key]) for key in nested}
         attrs |= _units(spec.fields[name].units) | located(spec)
         drawn = (each.name for each in variations.draws(spec))
-        if names := " ".join([*attrs.get("coordinates", "").split(), *drawn]):
+        if names := " ".join([*located(spec).get("coordinates", "").split(), *drawn]):
             attrs["coordinates"] = names
         # These two let `statistics` treat the variable as `run` does, without its Dataset.
         attrs["model_mean"] = "varies" if (mean := known_mean(spec, name)) is None else mean

@@ -75,7 +75,9 @@ class Certificate:
     neighbourhood: dict[str, Any] | None = None
     terms: dict[str, Any] | None = None
     inner: list[dict[str, Any]] | None = None
-    """Only off a regular grid, or with maps: the method's own rule, and the recipes that it builds on."""
+    """Only off a regular grid, or with maps: the method's rule, and the recipes it builds on."""
+    varies: bool | None = None
+    """Only with maps or draws. `variance` is then that of a usual place or draw."""
 
 
 def recipe_of(record: Mapping[str, Any], dims: Mapping[str, int]) -> Recipe:
@@ -162,6 +164,7 @@ def certify(
         found, facts, footprint, cautions = whole.certify(machine, recipe)
     shared: dict[str, Any] = json.loads(json.dumps(asdict(found.recipe)))
     shared |= {"covariance_error": found.error, "increment_error": found.increment_error}
+    shared["varies"] = bool(varying.each_in(spec, names)) or None
     shared["lattice"] = dict(zip(spec.grid.shape, found.recipe.lattice, strict=True))
     rows: Any = zip(names, simulation.system.variances, facts, strict=True)
     made = {name: Certificate(**shared, **own, variance=variance) for name, variance, own in rows}

@@ -96,7 +96,7 @@ class _Targets:
         spec = self._subject.job.spec
         geometry, gaussian = self._found.geometry, self._found.gaussian
         unstated = (n not in gaussian and not _is_stated(self._subject, n) for n in (a, b))
-        if self._subject.unknown or any(unstated):
+        if self._subject.unknown or any(unstated) or any(map(self._subject.varies, (a, b))):
             return None
         names = covariances.group_of(spec, a)
         simulation = simulations.simulation(spec, names).under(self._subject.job.recipes[names])

@@ -152,6 +152,7 @@ def _compared(claimed: Subject, gathered: Estimates, name: str) -> Iterator[Exhi
     squared, curves = labels.product_units(units, units), gathered.covariances.get((name, name), {})
     if any(curve.target is None for curve in curves.values()):
         why = claimed.unknown or "the model describes the field before its transform"
+        why = "the statistics vary, and these are their mean" if claimed.varies(name) else why
         basis += f" There is no target: {why}."
     if gathered.spectra[name]:
         caption = (

@@ -13,6 +13,7 @@ from fieldmill.planning.certificate import Certificate
 from fieldmill.verification.geometry import Geometry, Patch, Scattered
 from fieldmill.verification.hypothesis import Hypothesis, Law
 from fieldmill.verification.subject import Subject
+from fieldmill.verification.varying import VARIES
 from fieldmill_engine.covariance.models import Model
 from fieldmill_engine.covariance.target import Entry, Multivariate, Target
 from fieldmill_engine.methods import registry
@@ -55,6 +56,9 @@ def hypothesis_of(subject: Subject, geometry: Geometry) -> Hypothesis:
             laws[name] = Law(None, _error(found), waves=found.waves, unknown=subject.unknown)
     errors = {} if subject.unknown else stored_recipes.increment_errors(job.spec, job.records)
     for names, recipe in {} if subject.unknown else job.recipes.items():
+        if subject.varies(names[0]):
+            laws |= {name: Law(None, unknown=VARIES) for name in names}
+            continue
         with simulations.refusals(names):
             simulation = simulations.simulation(job.spec, names).under(recipe)
             system, increments = simulation.problem.system, errors[names]

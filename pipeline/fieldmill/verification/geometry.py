@@ -141,17 +141,17 @@ class Patch:
 
 @dataclass(frozen=True, eq=False)
 class Scattered:
-    """Some indices along each dimension of a domain that is no regular grid."""
+    """Some indices along each dimension of any domain."""
 
     domain: Domain
     indices: tuple[Array, ...]
 
     @classmethod
-    def of(cls, domain: Domain) -> Self:
+    def of(cls, domain: Domain, most: int = _MOST_SCATTERED) -> Self:
         """In runs of neighbours, so that short lags are there beside long ones."""
         counts = list(domain.shape)
-        while math.prod(counts) > (_PROBES if len(counts) == 1 else _MOST_SCATTERED):
-            counts[counts.index(max(counts))] = min(max(counts) * 15 // 16, _MOST_SCATTERED)
+        while math.prod(counts) > (min(_PROBES, most) if len(counts) == 1 else most):
+            counts[counts.index(max(counts))] = min(max(counts) * 15 // 16, most)
         found = [_runs(n, count) for n, count in zip(domain.shape, counts, strict=True)]
         if isinstance(domain, Points) and counts[-1] < domain.shape[-1]:
             found[-1] = _clusters(_spatial(domain), counts[-1])

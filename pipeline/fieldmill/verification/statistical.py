@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fieldmill.building import facies
-from fieldmill.verification import certified, classes, sample
+from fieldmill.verification import certified, classes, sample, varying
 from fieldmill.verification.checks import Check, Skipped
 from fieldmill.verification.distribution import Distribution
 from fieldmill.verification.hypothesis import Hypothesis
@@ -53,6 +53,8 @@ def of_realizations(subject: Subject, arrays: Mapping[str, Any]) -> list[Check]:
             shares[name] = classes.proportions(subject, hypothesis, name)
         except Skipped as reason:
             untested[DISTRIBUTION, (name,)] = str(reason)
+    for names in (names for names in job.recipes if subject.varies(names[0])):
+        untested |= varying.findings(subject, names, arrays)
     for numbers, blocks in sample.batches(job, arrays, geometry):
         tests.update(numbers, stationary(under, blocks, numbers))
         for name, test in shares.items():
@@ -61,7 +63,12 @@ def of_realizations(subject: Subject, arrays: Mapping[str, Any]) -> list[Check]:
     found = tests.findings({name: under[name].rounding for name in laws})
     coarse = f"{job.spec.output.dtype} keeps too little of the Gaussian field under this law"
     reasons |= {name: coarse for name in laws if under[name].rounding > _COARSE}
-    found |= skipped(list(job.fields), reasons) | untested
+    found |= skipped(list(job.fields), reasons)
+    for kind, names in untested:  # Tied fields are tested together.
+        found = {
+            key: each for key, each in found.items() if key[0] != kind or key[1][0] not in names
+        }
+    found |= untested
     for name, test in shares.items():
         try:
             found[DISTRIBUTION, (name,)] = test.findings()
@@ -78,7 +85,7 @@ def of_moments(subject: Subject, maps: Mapping[str, tuple[Any, Any]]) -> list[Ch
     for name, (means, variances) in maps.items():
         chain = subject.job.chain(name)
         changed = chain.law or chain.transforms or chain.obstacle
-        if changed or chain.anchored or name in subject.conditioned:
+        if changed or chain.anchored or name in subject.conditioned or subject.varies(name):
             continue
         under, levels = Underlying(subject, name, geometry), MeanAndVariance(hypothesis, name)
         mean = under.restore(means[geometry.window].astype(spec.output.dtype)[None])[0]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fieldmill import machine, storage
-from fieldmill.building import simulations
+from fieldmill.building import covariances, simulations, variations
 from fieldmill.config import loading
 from fieldmill.config.facies_spec import PLURIGAUSSIAN
 from fieldmill.config.record import fingerprint, fingerprint_of_recorded
@@ -40,6 +40,15 @@ class Subject:
     @property
     def job(self) -> Job:
         return self.schedule.job
+
+    def varies(self, name: str) -> bool:
+        """Whether no one covariance by lag is known to lie under a field."""
+        spec = self.job.spec
+        if not self.job.fields[name].varies:
+            return False
+        return bool(self.unknown) or not variations.are_stationary(
+            spec, covariances.group_of(spec, name)
+        )
 
     def require_models(self) -> None:
         if self.unknown:

@@ -11,7 +11,9 @@ from fieldmill.building import covariances, simulations
 from fieldmill.verification.conditioned import Conditioned
 from fieldmill.verification.geometry import Geometry
 from fieldmill.verification.subject import Subject
+from fieldmill.verification.varying import VARIES
 from fieldmill_engine.numerics.arrays import Array
+from fieldmill_engine.steps.amplitude import Amplitude
 from fieldmill_engine.steps.conditioning.data import MOST_DIRECT
 
 # Of σ. They cover the transforms, FINUFFT's included, and the first also the tables of a law.
@@ -26,6 +28,7 @@ class Underlying:
         self._subject, self.chain, self._geometry = subject, subject.job.chain(name), geometry
         self.deviation = 1.0 if self.chain.law else math.sqrt(self.chain.field.variance)
         self.blind = _blindness(subject, name) if name in subject.conditioned else ""
+        self.blind = VARIES if subject.varies(name) else self.blind
         """If set, why nothing is known of the values' distribution."""
         self.obstacle = self.blind or self.chain.obstacle
         """If set, why the Gaussian field cannot be had."""
@@ -69,7 +72,10 @@ class Underlying:
     def _shifted(self, block: Array) -> tuple[Array, float]:
         gaussian = self.chain.to_gaussian(block, self._geometry.window)
         mean, steps = self.chain.field.mean, len(self.chain.transforms)
-        largest = np.abs(gaussian).max() + abs(mean) + self._trend.max() + steps
+        offset = abs(mean) + self._trend.max() + steps
+        for step in (step for step in self.chain.steps if isinstance(step, Amplitude)):
+            offset *= math.sqrt(np.mean(step.factors(self._geometry.window) ** -2.0))
+        largest = np.abs(gaussian).max() + offset
         return gaussian, float(np.finfo(block.dtype).eps * largest)
 
     def _scores(self, block: Array) -> tuple[Array, float]:

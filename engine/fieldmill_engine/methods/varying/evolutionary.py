@@ -30,6 +30,7 @@ from fieldmill_engine.methods.base import (
 )
 from fieldmill_engine.methods.certificate import INCREMENT_ALLOWANCE, Errors
 from fieldmill_engine.methods.irregular.pairs import remembered
+from fieldmill_engine.methods.lattice import weights
 from fieldmill_engine.methods.lattice.method import LatticeMethod
 from fieldmill_engine.methods.varying import coherent, expansion, spectra
 from fieldmill_engine.methods.varying.expansion import Expansion, Truncated
@@ -139,12 +140,10 @@ class Evolutionary(Linear):
         assert problem.solve
         box, options = _box(problem), problem.options
         systems = [spectra.on_its_grid(box.variation.at(box.numbers(at))) for at in box.corners()]
-        record, weights = spectra.record_of(problem.system), options.weights
-        if weights == "auto":
-            weights = (
-                "sampled" if record or all(m.boxed for m in systems[0].models) else "embedding"
-            )
-        options = replace(options, weights=weights, tolerance=options.tolerance and tolerance)
+        record, name = spectra.record_of(problem.system), options.weights
+        if name == "auto":
+            name = "sampled" if record or all(m.boxed for m in systems[0].models) else "embedding"
+        options = replace(options, weights=name, tolerance=options.tolerance and tolerance)
         local = [replace(problem, system=system, options=options) for system in systems]
         own, tried = [problem.solve(each).recipe for each in local], []
         for recipe in common.shared(own, systems[0].domain, not options.lattice):
@@ -217,11 +216,13 @@ def _obstacle(problem: Problem) -> str | None:
     assert system.variation
     maps = f"a map of {system.variation.labels[0]}"
     if not (system.domain.regular or spectra.record_of(system)):
-        return f"{maps} needs a regular grid. Elsewhere, `variance` and the spectrum of ground motion or wind may be maps"
+        others = "`variance` and the spectrum of ground motion or wind"
+        return f"{maps} needs a regular grid. Elsewhere, {others} may be maps"
     if system.domain.complex or options.fixed:
         return f"{maps} needs real values and Gaussian amplitudes. Change [output] or [method]"
     if system.singular or system.intrinsic:
-        return f"{maps} needs a spectrum on a lattice, which a ring, the sea, a frozen drift and fractional_brownian lack"
+        others = "a ring, the sea, a frozen drift and fractional_brownian"
+        return f"{maps} needs a spectrum on a lattice, which {others} lack"
     if options.weights not in ("auto", "embedding", "sampled"):
         return f'{maps} needs "embedding" or "sampled" weights. Set method.weights = "auto"'
     return None
@@ -246,7 +247,7 @@ def _telling(box: Box) -> Array:
 def _covariances(own: Spectra, system: Multivariate, amplitudes: Array) -> Iterator[Any]:
     factor = dict(zip(own.pairs, amplitudes, strict=True))
     for j, k in own.pairs:
-        power = sum(factor[j, m] * factor[k, m].conj() for m in range(k + 1))
+        power = weights.product(factor, j, k, k + 1)
         yield (j, k), LatticeCovariance.of(system.grid, own.recipe.lattice, power, False)
 
 
@@ -270,6 +271,6 @@ def _require_gradual(terms: Truncated, tolerance: float) -> None:
         raise ModelError(
             f"the map of {' or '.join(box.variation.labels)} varies too fast, and most of all at "
             f"{', '.join(f'{axis} = {x:.10g}' for axis, x in reversed([*at]))}: on average its "
-            f"change takes {mean:.2g} from the correlation of neighbours, and {INCREMENT_ALLOWANCE} "
-            "times method.tolerance is the most. Smooth it, or raise that"
+            f"change takes {mean:.2g} from the correlation of neighbours, and "
+            f"{INCREMENT_ALLOWANCE} times method.tolerance is the most. Smooth it, or raise that"
         )

@@ -1,4 +1,4 @@
-"""The amplitudes at every place as a short sum Σ a_r(x)·b_r(κ), by a singular value decomposition."""
+"""The amplitudes at every place as a short sum Σ a_r(x)·b_r(κ), by their singular values."""
 
 import itertools
 import math
@@ -78,7 +78,7 @@ class Expansion:
 
     @cached_property
     def _decomposed(self) -> tuple[Array, Array, Array]:
-        """The rows at the knots, their singular values from the greatest down, and their vectors."""
+        """The rows at the knots, their singular values in falling order, and the vectors."""
         rows = _sampled(self.spectra, self._knots)
         gram = np.zeros((len(rows),) * 2)
         with threads.one_blas_thread():

@@ -98,14 +98,14 @@ class Spectra:
                 for m, n in zip(self.recipe.lattice, self.shape[1:], strict=True)
             ]
         )
-        for power, squares in (
-            (1, [d.first / d.variance for d in found]),
-            (2, [d.second / d.variance for d in found]),
-        ):
+        firsts, seconds = zip(
+            *((d.first / d.variance, d.second / d.variance) for d in found), strict=True
+        )
+        for power, squares in enumerate((firsts, seconds), start=1):
             axes = (gain for gain, n in zip(gains, grid.shape, strict=True) if n > power)
             for gain, least in zip(axes, np.min(squares, axis=0), strict=True):
-                total = total + gain**power / max(least, 1e-8) / INCREMENT_ALLOWANCE**2
-        return np.sqrt(total * self.counts)
+                total += gain**power / max(least, 1e-8) / INCREMENT_ALLOWANCE**2
+        return np.asarray(np.sqrt(total * self.counts))
 
 
 def with_period(domain: Domain, size: int) -> Domain:

@@ -113,14 +113,14 @@ class EvolutionaryMap(_Filter):
     def between(self, first: Any, second: Any) -> Array:
         """The covariance of the sums that two sparse matrices take of the fields' values."""
         if not isinstance(self._noise, WhiteNoise):
-            rows = [
-                [self.transpose(r.toarray().reshape(-1, *self._shape)) for r in m]
-                for m in (first, second)
-            ]
-            return np.asarray(np.array(rows[0]) @ np.array(rows[1]).T)
+            a, b = (
+                np.array([self.transpose(row.toarray().reshape(-1, *self._shape)) for row in sums])
+                for sums in (first, second)
+            )
+            return np.asarray(a @ b.T)
         used = np.union1d(first.indices, second.indices)
         fields, *index = np.unravel_index(used, (len(self._weights), *self._shape))
-        weights, half = self._weights[fields, :, *index], self._basis.shape[2:]
+        weights, half = np.moveaxis(self._weights, 1, -1)[fields, *index], self._basis.shape[2:]
         turns = zip(index, self._lattice, half, strict=True)
         waves = [np.exp(2j * math.pi / m * np.outer(at, signed_modes(m)[:n])) for at, m, n in turns]
         waves[-1] *= np.sqrt(self._counts)

@@ -44,7 +44,9 @@ class Cokriging:
         data, domain = self.data, system.domain
         if len(self.steps) > 1 or not domain.regular or system.singular or len(data) > MOST_DIRECT:
             return False
-        plain = data.are_points and not (data.bounded.any() or data.drift.shape[1])
+        plain = data.are_points and not (
+            system.variation or data.bounded.any() or data.drift.shape[1]
+        )
         return plain and self.can_place(system) and not places.outside(domain, data.places).any()
 
     def solved(self, problem: Problem, recipe: Recipe) -> Solution:

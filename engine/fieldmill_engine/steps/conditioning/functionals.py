@@ -36,7 +36,7 @@ class Sums:
     def of(cls, model: ModelCovariance, data: Data, aim: float, most: int | None) -> Self:
         """`most` is of the nodes in a box: by default, what a matrix of all the sums allows."""
         domain, on_nodes = model.domain, data.on_nodes
-        plain = domain.regular and model.count == 1
+        plain = domain.regular and model.count == 1 and not model.system.variation
         boxed = in_boxes(model, data)
         rest, boxes = ~on_nodes & ~boxed, None
         parts = [data[on_nodes].of_nodes(domain.size, model.count)] * bool(on_nodes.any())

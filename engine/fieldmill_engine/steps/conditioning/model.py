@@ -1,7 +1,8 @@
 """The model's own covariance between any observations, which no method has touched."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,12 @@ _MOST_PAIRS = 2**25  # From here on, the means over boxes of nodes are convolved
 
 
 class ModelCovariance:
-    def __init__(self, system: Multivariate) -> None:
+    """If the statistics vary, `of_sums` gives the covariance of sums of nodes, and no other."""
+
+    def __init__(
+        self, system: Multivariate, of_sums: Callable[[Any, Any], Array] | None = None
+    ) -> None:
+        self._of_sums = of_sums
         self.system, self.domain, self.count = system, system.domain, len(system.targets)
         self.variances = np.array(system.variances)
         ndim = self.domain.ndim
@@ -45,6 +51,10 @@ class ModelCovariance:
         return out
 
     def between(self, first: Data, second: Data) -> Array:
+        if self._of_sums:
+            return self._of_sums(
+                *(d.of_nodes(self.domain.size, self.count) for d in (first, second))
+            )
         are_boxes = self.domain.regular and not (first.are_points and second.are_points)
         a, b = first.on_nodes, second.on_nodes
         if not (are_boxes and first.counts[a].sum() * second.counts[b].sum() > _MOST_PAIRS):

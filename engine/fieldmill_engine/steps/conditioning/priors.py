@@ -6,6 +6,7 @@ Nodes are counted through all the fields, one field after another.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -63,7 +64,7 @@ class Prior(ABC):
 def prior_of(problem: Problem, recipe: Recipe) -> Prior:
     method, system = registry.method_of(recipe), problem.system
     assert isinstance(method, Linear)
-    if not system.domain.regular:
+    if system.variation or not system.domain.regular:
         return ByMap(system, method.linear_map(problem, recipe))
     if len(system.targets) == 1:
         lattice, power = method.convolution(problem, recipe)
@@ -71,6 +72,15 @@ def prior_of(problem: Problem, recipe: Recipe) -> Prior:
     repeats = isinstance(method, LatticeMethod) and not (recipe.split or recipe.form)
     made = method.covariances(problem, recipe)
     return ByLags.of_covariances(system, made, recipe.lattice if repeats else None)
+
+
+def closer(problem: Problem, recipe: Recipe) -> Callable[[Any, Any], Array] | None:
+    """Statistics that vary have no formula. An expansion twice as long stands in for that."""
+    if not recipe.terms:
+        return None
+    return prior_of(
+        problem, replace(recipe, terms=replace(recipe.terms, rank=2 * recipe.terms.rank + 4))
+    ).between
 
 
 class ByMap(Prior):
@@ -82,6 +92,9 @@ class ByMap(Prior):
 
     def times(self, sources: Array) -> Array:
         return self._linear.forward(self._linear.transpose(sources)).reshape(self.shape)
+
+    def between(self, first: Any, second: Any) -> Array:
+        return np.asarray(getattr(self._linear, "between", super().between)(first, second))
 
     @property
     def _working_bytes(self) -> int:

@@ -14,12 +14,12 @@ from fieldmill_engine.errors import Refusal
 from fieldmill_engine.methods.base import Problem, Recipe
 from fieldmill_engine.numerics import memory_budget, streams, threads
 from fieldmill_engine.numerics.arrays import Array
-from fieldmill_engine.steps.conditioning import anywhere, drift, places, probes
+from fieldmill_engine.steps.conditioning import anywhere, drift, local, places, probes
 from fieldmill_engine.steps.conditioning.data import MOST_DIRECT, SYSTEM, Data
 from fieldmill_engine.steps.conditioning.dense_kriging import DenseKriging, kriged, sums_by_axis
 from fieldmill_engine.steps.conditioning.drift import Drift
 from fieldmill_engine.steps.conditioning.model import ModelCovariance
-from fieldmill_engine.steps.conditioning.priors import prior_of
+from fieldmill_engine.steps.conditioning.priors import closer, prior_of
 
 _PILOT = streams.stream(0, "pilot")
 _CACHED = 4
@@ -35,8 +35,9 @@ class Solution:
         from fieldmill_engine.steps.conditioning import iterative, sparse_mean  # They need Numba.
         from fieldmill_engine.steps.conditioning.kriging import Kriging
 
+        data = local.on_nodes(problem, data) if problem.system.variation else data
         self.data, self.drifts, self.prior = data, drifts, partial(prior_of, problem, recipe)
-        self._model = model = ModelCovariance(problem.system)
+        self._model = model = ModelCovariance(problem.system, closer(problem, recipe))
         aim, dtype, size = (
             problem.options.aim,
             problem.options.dtype,
