@@ -75,6 +75,7 @@ bench: .venv/with-bench .venv/uqpy .venv/parafields
 	$(BIN)/python benchmarks/not_periodic.py
 	$(BIN)/python benchmarks/accuracy.py .venv/uqpy
 	$(BIN)/python benchmarks/scales.py
+	$(BIN)/python benchmarks/domains.py
 	$(BIN)/python benchmarks/slabs.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/methods.py

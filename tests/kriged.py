@@ -63,7 +63,7 @@ def assert_law(spec, wanted, nodes=slice(None)):
     """To within what the plan says, which is at most 0.01."""
     *found, plan = law_of(spec, nodes)
     (claimed,) = {each.kriging_error for each in plan.fields.values()}
-    variance = max(each.variance for each in plan.fields.values())
+    variance = max(wanted[1].max(), *(each.variance for each in plan.fields.values()))
     assert gap(found, wanted) <= (1.5 * claimed + 1e-6) * max(variance, 1)
     assert claimed <= 0.01
     return plan

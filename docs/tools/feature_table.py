@@ -58,10 +58,10 @@ SLABS = "Larger than a worker"
 
 FEATURES = {
     "Periodic grid": domain("scales", shape=SHAPE, periodic={"x": True, "y": True}),
-    "Turned grid": domain("config", shape=SHAPE, rotation=20),
-    "Uneven axes": domain("config", shape={"x": 12}, coordinates={"y": [0, 1, 3, 4, 8]}),
-    "Points and meshes": domain("config", points=PLACES),
-    "Sphere": domain("config", shape={"lat": 8, "lon": 16}, radius=4),
+    "Turned grid": domain("domains", shape=SHAPE, rotation=20),
+    "Uneven axes": domain("domains", shape={"x": 12}, coordinates={"y": [0, 1, 3, 4, 8]}),
+    "Points and meshes": domain("domains", points=PLACES),
+    "Sphere": domain("sphere", shape={"lat": 8, "lon": 16}, radius=4),
     "Spectrum from a table": model("tables", "table", file=TABLE, convention="two-sided-angular"),
     "Lengths beyond the grid": model("scales", "exponential", length=300),
     "Fractional Brownian motion": model("scales", "fractional_brownian", hurst=0.4),
@@ -74,7 +74,7 @@ FEATURES = {
     "`exp`, `exp10`": transform("exp"),
     "`facies`": transform("facies", proportions=[0.5, 0.5], values=[0.8, 1.3]),
     "`zinn_harvey`": transform("zinn_harvey"),
-    "Plurigaussian classes": Feature("facies", {"fields": {"rock": ROCK}}),
+    "Under a plurigaussian rule": Feature("facies", {"fields": {"rock": ROCK}}),
     "Trend": Feature("values", f(trend={"x": 0.001})),
     "Observations": observed(),
     "Ordinary kriging": observed(kriging="ordinary"),

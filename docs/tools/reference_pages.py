@@ -20,6 +20,7 @@ from fieldmill.planning.certificate import Certificate
 from fieldmill_engine.steps.transforms import TRANSFORMS
 
 _GUIDES = {
+    "grid": "domains",
     "fields.NAME": "models",
     "fields.NAME.trend": "values",
     "fields.NAME.marginal": "values",

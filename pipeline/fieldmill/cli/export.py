@@ -20,8 +20,9 @@ def export(
         str,
         typer.Option(
             metavar="FILE",
-            help="Ends in .nc, .tif, .asc, .vti, .vtu, .gslib, .grdecl, .inc, .mf6, .npy or .csv. "
-            "With {realization}, {field}, {time} or {layer} in it, each has a file.",
+            help="Ends in .nc, .tif, .asc, .vti, .vtu, .vtk, .msh, .xdmf, .gslib, .grdecl, .inc, "
+            ".mf6, .npy or .csv. With {realization}, {field}, {time} or {layer} in it, each has a "
+            "file.",
         ),
     ],
     realizations: Annotated[

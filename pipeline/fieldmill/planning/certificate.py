@@ -36,8 +36,10 @@ class Certificate:
     seam: str | None
     form: str | None
     waves: int | None
+    """How it is made: the method, its FFT size by axis, and its variant or number of waves."""
     covariance_error: float
     variance: float
+    """The largest gap to the model's covariance, as a share of the variance; and that variance."""
     variance_beyond_nyquist: float | None = None
     """Only for a model that is defined by its spectrum. It may be infinite."""
     discretization_bound: float | None = None

@@ -86,7 +86,7 @@ def covariances(
     for axes, (axis, curve) in zip(all_axes, curves.items(), strict=False):
         axes.axhline(0, color="0.8", linewidth=0.8)
         if axis not in grid.shape:
-            _compare(axes, curve, curve.x, slice(None))
+            _compare(axes, curve, curve.x, _near(curve))
             axes.set_xlabel(label(axis, _units_of(spec, axis)))
         else:
             middle, reach = len(curve.x) // 2, _reach(spec, axis, curve, 0)
@@ -101,6 +101,14 @@ def covariances(
         _plane(spec, all_axes[-1], *plane, scale)
     all_axes[0].legend(frameon=False)
     return figure
+
+
+def _near(curve: Curve) -> slice:
+    """Of ascending distances, those up to three times the last at which the model matters."""
+    if curve.target is None or not curve.target.any():
+        return slice(None)
+    size = np.abs(curve.target)
+    return slice(max((curve.x <= 3 * curve.x[size >= 0.03 * size.max()].max()).sum(), 6))
 
 
 def _units_of(spec: Spec, lag: str) -> str | None:

@@ -1,18 +1,20 @@
 """Lines and planes through a domain, and how values are drawn on them."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm
 
 from fieldmill.building import covariances
 from fieldmill.config.grid_spec import WORLD, GridSpec
 from fieldmill.config.points import PointList
 from fieldmill.config.spec import Spec
+from fieldmill.files.meshes import Mesh
 from fieldmill.reporting.canvas import (
     ESTIMATE,
     SECOND,
@@ -49,6 +51,8 @@ class View:
     cut: Mapping[str, float] = field(default_factory=dict)
     """Where it lies on the other axes."""
     turn: Turn | None = None
+    cells: Sequence[Array] = ()
+    """The outline of each value's cell, on a flat mesh."""
 
     @property
     def is_line(self) -> bool:
@@ -91,7 +95,11 @@ class View:
             names, values = names[::-1], values.T
         y, x = (self.positions[name] for name in names)
         drawn: Any
-        if not self.regular:
+        if self.cells:
+            drawn = PolyCollection(self.cells, array=values, ec="face", lw=0.2, rasterized=True)
+            axes.add_collection(drawn).set(**colours)
+            axes.margins(0)
+        elif not self.regular:
             size, rim = np.clip(4e4 / len(x), 2, 70), 0.4 * (len(x) < 500)
             drawn = axes.scatter(
                 x, y, size, values, edgecolors="0.2", linewidths=rim, rasterized=True, **colours
@@ -197,10 +205,25 @@ def _of_points(grid: GridSpec, points: PointList) -> View:
         place = f"near z = {middle:.6g}"
     rows = dict(zip(points.names[-2:], points.values[-2:, index], strict=True))
     if "time" not in grid.shape:
-        return View(grid, (index,), rows, place, False)
+        return View(grid, (index,), rows, place, False, cells=_outlines(points))
     instant = _view(grid, ())
     place = ", ".join(filter(None, (instant.place, place)))
-    return View(grid, (*instant.index, index), rows, place, False, instant.cut)
+    return View(
+        grid, (*instant.index, index), rows, place, False, instant.cut, cells=_outlines(points)
+    )
+
+
+def _outlines(points: PointList) -> list[Array]:
+    """Of a flat mesh's triangles and quadrilaterals, if every value is shown and has one."""
+    flat = points.names == ("y", "x") and points.values.shape[1] <= _MOST_SCATTERED
+    if not (flat and points.mesh and points.at == "cells"):
+        return []
+    mesh, found = Mesh.unpacked(points.mesh.arrays), list[Array]()
+    for block in mesh.blocks:
+        if not (corners := {"triangle": 3, "quad": 4}.get(block.kind.rstrip("0123456789"))):
+            return []
+        found.extend(mesh.points[block.nodes[:, :corners], :2])
+    return found
 
 
 def _view(grid: GridSpec, shown: tuple[str, ...]) -> View:

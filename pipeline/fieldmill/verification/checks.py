@@ -27,7 +27,9 @@ class Verdict:
     """What `fieldmill.verify` found. It is true if no check failed."""
 
     store: str
+    """Its path or URL."""
     checks: tuple[Check, ...]
+    """Each has a `name`, a `subject`, a `status` (passed, failed or skipped) and a `detail`."""
     damaged: tuple[str, ...] = ()
     """The keys of the objects that are missing or damaged."""
     repaired: tuple[str, ...] = ()
@@ -35,14 +37,17 @@ class Verdict:
 
     @property
     def failures(self) -> tuple[Check, ...]:
+        """The checks that failed."""
         return tuple(check for check in self.checks if check.status == "failed")
 
     @property
     def passed(self) -> bool:
+        """Whether no check failed."""
         return not self.failures
 
     @property
     def summary(self) -> str:
+        """One line that counts the checks, and names those that failed."""
         statuses = [check.status for check in self.checks]
         counts = ", ".join(
             f"{statuses.count(status)} {status}"

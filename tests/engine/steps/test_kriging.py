@@ -178,7 +178,7 @@ def test_an_open_grid_has_the_covariance_of_its_table_between_its_points():
     field = {
         "model": "table",
         "file": {"k": k, "S": power},
-        "convention": "two-sided",
+        "convention": "two-sided-angular",
         "variance": 1,
     }
     spec = observed(places, VALUES[:3], field, error_variance=0.05) | {"grid": {"shape": {"x": 12}}}

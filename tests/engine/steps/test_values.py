@@ -230,7 +230,7 @@ def test_the_examples_run_and_are_verified(name, run, tmp_path):
         (LOGNORMAL, {"grid": {"points": {"x": [0, 1]}}}, "which scattered points lack"),
         (LOGNORMAL | {"velocity": 1}, {"grid": {"shape": {"x": 4, "time": 4}}}, "frozen drift"),
         (LOGNORMAL | {"mean": 1e-200}, {}, "over a million times the mean"),
-        ({"transform": "log"}, {}, "The transforms are: exp, facies, zinn_harvey"),
+        ({"transform": "cube"}, {}, "The transforms are: exp, exp10, facies, zinn_harvey"),
         ({"transform": ["exp", "zinn_harvey"]}, {}, '"zinn_harvey" and then'),
         ({"transform": "facies"}, {}, "two or more shares"),
         ({"transform": FACIES | {"proportions": [20, 50, 30]}}, {}, "add up to 100"),

@@ -1,5 +1,6 @@
 """The report's figures show the right numbers, and `report` refuses what it should."""
 
+import meshio
 import numpy as np
 import pytest
 from matplotlib.colors import LogNorm
@@ -160,6 +161,15 @@ def test_a_line_shows_exact_data_at_their_values_and_gives_a_bound_none(run, tmp
     run(config(field, size=3, grid={"shape": {"x": 30}}), tmp_path)
     axes = fieldmill.figures(tmp_path)["f/realizations"].axes[0]
     np.testing.assert_array_equal(lines(axes)["observations"], [[5], [3]])
+
+
+def test_each_cell_of_a_flat_mesh_is_filled_with_its_value(run, tmp_path):
+    nodes = np.array([[0, 0], [2, 0], [2, 2], [0, 2], [3, 1]], float)
+    mesh = meshio.Mesh(nodes, [("quad", [[0, 1, 2, 3]]), ("triangle", [[1, 4, 2]])])
+    values = run(config() | {"grid": {"points": {"file": mesh, "at": "cells"}}}, tmp_path)["f"]
+    (drawn,) = fieldmill.figures(tmp_path)["f/realizations"].axes[0].collections
+    np.testing.assert_array_equal(drawn.get_array(), values[0])
+    np.testing.assert_array_equal(drawn.get_paths()[1].vertices[:3], nodes[[1, 4, 2]])
 
 
 ODD = {

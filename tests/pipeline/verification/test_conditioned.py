@@ -35,7 +35,7 @@ CASES = {
     "points": observed(kriging="ordinary", size=SIZE) | {"grid": {"points": POINTS}},
 }
 WRONG = {
-    "universal": observed(**CORNER, kriging="ordinary", size=SIZE),
+    "universal": observed(CORNER["places"], VALUES[3::-1], kriging="universal", size=SIZE),
     "tied": tied(observed(kriging="ordinary", size=SIZE)) | {"coherence": []},
     "bounds": bounded(3),
     "boxes": observed(PLACES[[0, 2, 5]], VALUES[:3], size=SIZE),

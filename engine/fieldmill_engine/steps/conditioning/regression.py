@@ -22,12 +22,13 @@ _CANDIDATES, _MOST_NODES = 4096, 384
 _LAYERS = (0, 1, 2, 3, 4, 6, 9, 14, 24, 48)
 _NEAREST, _AT_EACH_SCALE = 512, 96
 _KNOWN = 1e-8  # A node with no more than this share of its variance left adds only rounding.
+_KNOWN_IN_TABLES = 1e-4  # They are less exact, and so is their interpolation.
 
 
 def weights(model: ModelCovariance, data: Data, aim: float) -> Any:
     """A sparse row for each observation, whose covariance with any node is off by about `aim`."""
     domain, count = model.domain, model.count
-    memory_budget.reserve(SYSTEM, 8 * (_MOST_NODES + 40) * _CANDIDATES * count * domain.ndim)
+    memory_budget.reserve(SYSTEM, 8 * (_MOST_NODES + 40) * _CANDIDATES * count * (domain.ndim + 1))
     near = _on_grid(model) if domain.regular else _by_search(model)
     found: dict[bytes, tuple[Array, Array]] = {}
     columns, values = [], []
@@ -65,10 +66,11 @@ def _selected(
     """Candidates and their weights. `gaps` starts as the observation's covariance with each."""
     variances = model.variances[of]
     left, factor = variances.copy(), np.empty((_MOST_NODES, len(gaps)))
+    known = _KNOWN if model.has_formula else _KNOWN_IN_TABLES
     chosen: list[int] = []
     parts = []
     for number, column in enumerate(factor):
-        scores = gaps**2 / np.where(left > _KNOWN * variances, left, np.inf)
+        scores = gaps**2 / np.where(left > known * variances, left, np.inf)
         if not scores.max() > least:
             break
         # The first of those that tie, so that every machine chooses alike.
@@ -112,8 +114,8 @@ def _on_grid(model: ModelCovariance) -> Callable[[Array], Array]:
         return np.ravel(np.ravel_multi_index(np.ix_(*rows), grid.shape))
 
     def near(place: Array) -> Array:
-        faces = np.flatnonzero(places.outside(grid, place[None])[0]).tolist() or [None]
-        return np.unique(np.concatenate([around(place, offsets(face)) for face in faces]))
+        faces = np.flatnonzero(places.outside(grid, place[None])[0]).tolist()
+        return np.unique(np.concatenate([around(place, offsets(face)) for face in (None, *faces)]))
 
     return near
 

@@ -130,17 +130,11 @@ class Solution:
 
     def _gap(self, prior: Any, rows: Array, nodes: Data) -> float:
         """Given some of the observations, at some of the nodes."""
-        basis, model, values = (
-            drift.basis(self.drifts, nodes),
-            self._model,
-            self.values(_PILOT, 1, 1),
-        )
-        data = replace(self.data, values=values)[rows]
+        model, values = self._model, self.values(_PILOT, 1, 1)
+        data, basis = replace(self.data, values=values)[rows], drift.basis(self.drifts, nodes)
         if self.iterative:  # A patch tells neither the mean, nor its unknown terms.
-            data, basis = (
-                replace(data, values=0 * data.values, drift=data.drift[:, :0]),
-                basis[:, :0],
-            )
+            data = replace(data, values=0 * data.values, drift=data.drift[:, :0])
+            basis = basis[:, :0]
         wanted = DenseKriging(model, data).at(nodes, basis)
         cross, own = self.kriging.sums[rows].with_nodes(prior, nodes)
         left = replace(data, values=(values - self._in_mean)[rows])
