@@ -1,4 +1,4 @@
-"""A variance that varies over the domain: each value is scaled by its own standard deviation."""
+"""A variance that varies, by a map or an envelope: each value is scaled by its own deviation."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from fieldmill_engine.covariance.arrival import SinceArrival
 from fieldmill_engine.domains.base import Window
 from fieldmill_engine.features import EVERYTHING, Feature
 from fieldmill_engine.numerics.arrays import Array
@@ -23,8 +24,8 @@ class Amplitude(Step):
     needs: ClassVar = {Feature.SCALE: "", Feature.CONTINUOUS: ""}
     keeps = EVERYTHING - {Feature.COVARIANCE, Feature.NO_DIVERGENCE}
 
-    variances: Trend
-    greatest: float
+    variances: Trend | SinceArrival
+    greatest: float = 1.0
     """The variance of the field that it is given."""
 
     def apply(self, block: Array, batch: Batch) -> None:
@@ -47,7 +48,18 @@ class Amplitude(Step):
         return np.sqrt(self.variances.on_window() / self.greatest)
 
     def check(self) -> None:
-        self.variances.extremes()
+        if isinstance(self.variances, Trend):
+            self.variances.extremes()
 
     def footprint(self, made: Footprint) -> Footprint:
         return made + Footprint(8 * self.variances.size, 0, 24 * self.variances.size)
+
+
+@dataclass(kw_only=True, eq=False)
+class Enveloped(Amplitude):
+    key = name = "envelope"
+
+    shape: str
+
+    def describe(self) -> list[tuple[str, str]]:
+        return [("envelope", f"{self.shape}; the variance above is that at its peak")]

@@ -41,14 +41,14 @@ class Chain:
         conditioning: Callable[..., Conditioning] | None,
         antithetic: bool,
         anchored: bool = False,
-        amplitude: Step | None = None,
+        amplitudes: Sequence[Step] = (),
     ) -> Self:
         """`conditioning` is called with the `later` steps."""
         centred = next(
             (n for n, each in enumerate(transforms) if not each.centred), len(transforms)
         )
         steps: list[Step] = [*filter(None, [marginal]), *transforms[:centred]]
-        steps += filter(None, [amplitude])
+        steps += amplitudes
         if field.trend or all(Feature.CONTINUOUS in step.keeps for step in steps):
             steps.append(Mean(field=field, constant=0.0 if marginal else field.mean))
         steps += transforms[centred:]

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from fieldmill_engine.domains.base import AXES, Domain, Window
-from fieldmill_engine.domains.points import Points
+from fieldmill_engine.domains.points import POINT
 from fieldmill_engine.errors import Refusal
 from fieldmill_engine.numerics.arrays import Array, cell_edges, outer
 
@@ -79,7 +79,7 @@ class Trend:
 
     def _require_cover(self, axis: str, knots: Array, size: int, low: float, high: float) -> None:
         if not len(knots):
-            if isinstance(self.domain, Points) or size != self.domain.coordinates()[axis].size:
+            if self.domain.dims[axis] == POINT or size != self.domain.coordinates()[axis].size:
                 raise Refusal(
                     f"{self.key}.file: has {size} values along {axis} and no coordinate, so it "
                     "does not fit the grid. Give it a coordinate, or the grid's size."

@@ -17,7 +17,7 @@ from fieldmill.analysis.samples import Dim, Samples
 from fieldmill.analysis.streaming import Execution
 from fieldmill.config import loading
 from fieldmill.config.schema import explain
-from fieldmill.config.statistics_spec import DEFAULT, LAGGED, SPECTRA, StatisticsSpec
+from fieldmill.config.statistics_spec import DEFAULT, LAGGED, OF_RECORDS, SPECTRA, StatisticsSpec
 from fieldmill.errors import Caution, ConfigError
 from fieldmill.estimation import outputs, partial
 from fieldmill.estimation.request import LONE_POINT, STATIONS, Request
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CENTRED = (*SPECTRA, "covariance", "cross_covariance", "station_covariance", "angular_spectrum")
-_OF_FIELDS = {*SPECTRA, *LAGGED, *STATIONS, "angular_spectrum"}
+_OF_FIELDS = {*SPECTRA, *LAGGED, *STATIONS, *OF_RECORDS, "angular_spectrum"}
 
 
 def statistics(
@@ -129,7 +129,7 @@ def _results(total: partial.Partial) -> dict[str, Array]:
 
 def _table(found: Samples, options: Mapping[str, Any]) -> StatisticsSpec:
     given = loading.read_tables({key: value for key, value in options.items() if value is not None})
-    for key in given.keys() & {"compute", "thresholds", "quantiles", "directions"}:
+    for key in given.keys() & {"compute", "thresholds", "quantiles", "directions", "periods"}:
         given[key] = given[key] if isinstance(given[key], list) else [given[key]]
     if "store_fields" in given:
         raise ConfigError("store_fields: belongs to `run`. Remove it.")

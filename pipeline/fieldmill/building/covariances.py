@@ -1,6 +1,7 @@
 """From a Spec to the engine's targets: which fields are made together, and with what covariance."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
 from fieldmill_engine.covariance import cross_spectra, divergence_free
 from fieldmill_engine.covariance.models import MODELS, Model
+from fieldmill_engine.covariance.models.matched import Matched
 from fieldmill_engine.covariance.target import Multivariate, Target
 from fieldmill_engine.domains.base import Domain, Turn, in_turned_frame
 from fieldmill_engine.domains.grid import Grid, as_grid
@@ -140,6 +142,8 @@ def _target(spec: Spec, domain: Domain, name: str) -> Target:
         terms = [(_model(domain, part), part.variance) for part in field.components]
     else:
         terms = [(_model(domain, field), field.variance and field.variance - field.nugget)]
+    envelope = variations.envelope_of(spec, name)
+    terms = [(replace(m, envelope=envelope) if isinstance(m, Matched) else m, v) for m, v in terms]
     return Target.scaled(domain, terms + _nugget(spec, domain, name))
 
 

@@ -15,7 +15,6 @@ from fieldmill import machine
 from fieldmill.building import covariances, facies, variations
 from fieldmill.building.covariances import Group
 from fieldmill.config import facies_spec, varying
-from fieldmill.config.maps import MapSpec
 from fieldmill.config.record import fingerprint
 from fieldmill.config.spec import Spec
 from fieldmill.config.varying import Varying
@@ -27,7 +26,6 @@ from fieldmill_engine.methods.base import Options, Recipe
 from fieldmill_engine.numerics import memory_budget
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.simulation import Simulation, label
-from fieldmill_engine.steps.amplitude import Amplitude
 from fieldmill_engine.steps.base import Field
 from fieldmill_engine.steps.chain import Chain
 from fieldmill_engine.steps.conditioning.drift import Drift
@@ -67,13 +65,10 @@ def chain(spec: Spec, name: str, variance: float | None = None) -> Chain:
     given, domain = spec.fields[name], covariances.domain_of(spec)
     find = partial(_variance, spec, name) if variance is None else partial(float, variance)
     field = Field(name, domain, np.dtype(spec.output.dtype), find, given.mean)
-    marginal, amplitude = None, None
-    field.variance_varies = any(
-        _bears_on_variance(spec, each) for each in varying.each_in(spec, [name])
+    marginal, varied = None, varying.each_in(spec, [name])
+    field.variance_varies = bool(given.envelope) or any(
+        _bears_on_variance(spec, each) for each in varied
     )
-    if isinstance(source := given.varying.get("variance"), MapSpec) and given.variance:
-        variances = Trend(f"fields.{name}.variance", domain, {}, source.file.arrays)
-        amplitude = Amplitude(field=field, variances=variances, greatest=given.variance)
     if trend := given.trend:
         gridded = trend.file.arrays if trend.file else None
         field.trend = Trend(f"fields.{name}.trend", domain, trend.slopes, gridded)
@@ -88,7 +83,7 @@ def chain(spec: Spec, name: str, variance: float | None = None) -> Chain:
         _conditioning(spec, field),
         bool(spec.ensemble.antithetic),
         covariances.is_intrinsic(spec, name),
-        amplitude,
+        variations.amplitudes(spec, field),
     )
     return facies.with_observed(spec, made)
 

@@ -9,13 +9,20 @@ from fieldmill.config import varying
 from fieldmill.config.draws import Draw
 from fieldmill.config.maps import MapSpec
 from fieldmill.config.spec import Spec
+from fieldmill.config.timing import History
 from fieldmill.config.varying import Varying
+from fieldmill_engine.covariance.arrival import SinceArrival
+from fieldmill_engine.covariance.envelopes import ENVELOPES, Envelope
+from fieldmill_engine.covariance.models import MODELS
+from fieldmill_engine.covariance.models.records import Record
 from fieldmill_engine.covariance.target import Multivariate, Variation
 from fieldmill_engine.domains.base import Domain
 from fieldmill_engine.drawn import Drawn
 from fieldmill_engine.methods.varying.numbers import is_angle
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.simulation import Simulation
+from fieldmill_engine.steps.amplitude import Amplitude, Enveloped
+from fieldmill_engine.steps.base import Field
 from fieldmill_engine.steps.trend import Trend
 
 _MOST_CERTIFIED = 256  # Combinations of drawn values.
@@ -27,12 +34,16 @@ def draws(spec: Spec, names: Sequence[str] | None = None) -> dict[Varying, Draw]
     return {each: each.source for each in found if isinstance(each.source, Draw)}
 
 
-def maps(spec: Spec, names: Sequence[str] | None = None) -> dict[Varying, MapSpec]:
+def maps(spec: Spec, names: Sequence[str] | None = None) -> dict[Varying, MapSpec | History]:
     """Of the models. A field's own variance is left to a step."""
     found = (
         each for each in varying.each_in(spec, names) if each.key != "variance" or each.table[2:]
     )
-    return {each: each.source for each in found if isinstance(each.source, MapSpec)}
+    return {each: each.source for each in found if not isinstance(each.source, Draw)}
+
+
+def any_varies(spec: Spec, names: Sequence[str]) -> bool:
+    return bool(varying.each_in(spec, names)) or any(spec.fields[name].envelope for name in names)
 
 
 def are_stationary(spec: Spec, names: Sequence[str]) -> bool:
@@ -84,7 +95,7 @@ def with_maps(
     spec: Spec, names: Sequence[str], domain: Domain, build: Callable[[Spec], Multivariate]
 ) -> Multivariate:
     """A map that is the same all over the domain is a number."""
-    found = {each: _on(domain, each, source) for each, source in maps(spec, names).items()}
+    found = {each: _on(spec, domain, each, source) for each, source in maps(spec, names).items()}
     spec = varying.fixed(
         spec, {each: float(m.flat[0]) for each, m in found.items() if not np.ptp(m)}
     )
@@ -102,12 +113,59 @@ def with_maps(
 def describe(each: Varying) -> str:
     if isinstance(each.source, Draw):
         return each.source.describe()
-    values = each.source.file.arrays["values"]
-    return f"a map, from {values.min():.6g} to {values.max():.6g}"
+    values, kind = (
+        varying.values_of(each.source),
+        "history" if isinstance(each.source, History) else "map",
+    )
+    return f"a {kind}, from {values.min():.6g} to {values.max():.6g}"
 
 
-def _on(domain: Domain, each: Varying, source: MapSpec) -> Array:
+def envelope_of(spec: Spec, name: str) -> Envelope | None:
+    keys = dict(spec.fields[name].envelope or {})
+    return ENVELOPES[keys.pop("name")](**keys) if keys else None
+
+
+def amplitudes(spec: Spec, field: Field) -> list[Amplitude]:
+    given, domain, found = spec.fields[field.name], field.domain, list[Amplitude]()
+    source, greatest = given.varying.get("variance"), given.variance or 1.0
+    if isinstance(source, MapSpec):
+        trend = Trend(f"fields.{field.name}.variance", domain, {}, source.file.arrays)
+        found.append(Amplitude(field=field, variances=trend, greatest=greatest))
+    elif isinstance(source, History):
+        found.append(
+            Amplitude(
+                field=field, variances=_timed(spec, field.name, domain, source), greatest=greatest
+            )
+        )
+    if envelope := envelope_of(spec, field.name):
+        squared = _timed(spec, field.name, domain, lambda elapsed: envelope(elapsed) ** 2)
+        found.append(Enveloped(field=field, variances=squared, shape=envelope.name))
+    return found
+
+
+def _timed(
+    spec: Spec, name: str, domain: Domain, function: Callable[[Array], Array]
+) -> SinceArrival:
+    """With the wave passage of a field's ground motion, if it has any."""
+    shared = (each for each in spec.coregionalization or () if name in each.between)
+    parts = (spec.fields[name], *(spec.fields[name].components or ()), *shared)
+    records = (each for each in parts if issubclass(MODELS.get(each.model, object), Record))
+    velocity: dict[str, float] = next(
+        filter(None, (each.parameters["velocity"] for each in records)), {}
+    )
+    return SinceArrival(domain, velocity, function)
+
+
+def _on(spec: Spec, domain: Domain, each: Varying, source: MapSpec | History) -> Array:
     """An angle is interpolated as a direction, and then named so that its range is narrowest."""
+    if isinstance(source, History):
+        kind, place, *_ = each.table
+        name = (
+            str(place)
+            if kind == "fields"
+            else (spec.coregionalization or [])[int(place)].between[0]
+        )
+        return _timed(spec, name, domain, source).on_window()
 
     def resampled(values: Array) -> Array:
         trend = Trend(each.label, domain, {}, {**source.file.arrays, "values": values})

@@ -108,7 +108,10 @@ def json_schema() -> Schema:
     own = {name: keys for name, (_, keys) in models().items()}
     definitions["common"] = {"enum": common}
     laws = ({"properties": {law: _TYPES["numbers"][0]}, "required": [law]} for law in LAWS)
-    definitions["varying"] = {"type": "object", "anyOf": [{"required": ["file"]}, *laws]}
+    definitions["varying"] = {
+        "type": "object",
+        "anyOf": [{"required": ["file"]}, {"required": ["history"]}, *laws],
+    }
     definitions["models"] = {"allOf": [_own_keys("model", n, each) for n, each in own.items()]}
     for each in kinds:
         known = definitions[each.__name__]

@@ -136,6 +136,10 @@ class Spec(Table):
         cut_from = {
             name for field in self.fields.values() for name in field.parameters.get("of", ())
         }
+        for name, own in self.fields.items():
+            if own.envelope and (name in cut_from or getattr(own.observations, "kriging", None)):
+                fix = "does not go with classes or an unknown mean. Remove it"
+                raise Problem(("fields", name, "envelope"), fix)
         for each in found:
             key, field = (*each.table, *each.key.split(".")), self.fields.get(str(each.table[1]))
             if isinstance(draw := each.source, Draw):

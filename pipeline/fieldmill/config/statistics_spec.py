@@ -8,11 +8,13 @@ from fieldmill.config.schema import Flag, Integer, Number, Problem, Table, per_a
 from fieldmill.wording import nearest
 
 DEFAULT = ("moments", "spectrum")
+OF_RECORDS = ("response_spectrum", "evolutionary_spectrum")
 ESTIMATORS = (
     *DEFAULT,
     *("errors", "pooled", "extremes", "exceedance", "histogram", "quantiles"),
     *("radial_spectrum", "cross_spectrum", "covariance", "cross_covariance", "variogram"),
     *("station_covariance", "coherency", "angular_spectrum", "probability"),
+    *OF_RECORDS,
 )
 SPECTRA = ("spectrum", "radial_spectrum", "cross_spectrum")
 LAGGED = ("covariance", "cross_covariance", "variogram")
@@ -25,9 +27,14 @@ _ASKS_FOR = {
     "bins": "histogram",
     "range": "histogram",
     "directions": "variogram",
-    "segment": "coherency",
+    "periods": "response_spectrum",
+    "damping": "response_spectrum",
 }
-_READ_BY = {"window": (*SPECTRA, "coherency"), "detrend": (*SPECTRA, *LAGGED), "max_lag": LAGGED}
+_READ_BY = {
+    "window": (*SPECTRA, "coherency", "evolutionary_spectrum"),
+    "detrend": (*SPECTRA, *LAGGED),
+    "max_lag": LAGGED,
+}
 
 _Some = Field(min_length=1, max_length=1000)
 _Sorted = AfterValidator(lambda values: sorted(set(values)))
@@ -49,11 +56,15 @@ class StatisticsSpec(Table):
     max_lag: Annotated[dict[str, _Lag | None], per_axis(None)] | None = None
     directions: Annotated[list[Number], _Some, _Sorted] | None = None
     segment: Annotated[Integer, Field(ge=2)] | None = None
+    periods: Annotated[list[Annotated[Number, Field(gt=0)]], _Some, _Sorted] | None = None
+    damping: Annotated[Number, Field(ge=0, lt=1)] | None = None
 
     def estimators(self, default: tuple[str, ...] = DEFAULT) -> frozenset[str]:
         """What is computed: `compute`, or else `default`, and what the other keys ask for."""
         chosen = set(default if self.compute is None else self.compute)
         chosen |= {name for key, name in _ASKS_FOR.items() if getattr(self, key) is not None}
+        if self.segment and "evolutionary_spectrum" not in chosen:
+            chosen.add("coherency")
         if "errors" in chosen and not chosen & {"pooled", "exceedance"}:
             chosen.add("moments")
         return frozenset(chosen)

@@ -10,13 +10,14 @@ from pydantic import (
     ConfigDict,
     Field,
     InstanceOf,
+    PlainValidator,
     ValidationInfo,
     field_validator,
     model_validator,
 )
 
 from fieldmill import files
-from fieldmill.config import content, maps, other_words, parameters, reading_keys
+from fieldmill.config import content, maps, other_words, parameters, reading_keys, timing
 from fieldmill.config.content import Content
 from fieldmill.config.observation_spec import ObservationSpec
 from fieldmill.config.reading_keys import column_of, hints_of
@@ -180,6 +181,7 @@ class ValueSpec(Table):
     trend: TrendSpec | None = None
     marginal: MarginalSpec | None = None
     transform: list[TransformSpec] | None = None
+    envelope: Annotated[dict[str, Any] | None, PlainValidator(timing.checked_envelope)] = None
     observations: ObservationSpec | None = None
 
     @property

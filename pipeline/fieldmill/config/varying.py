@@ -1,4 +1,4 @@
-"""A model's numbers that vary: as maps over the domain, or drawn for each realization.
+"""A model's numbers that vary: as maps or histories over the domain, or drawn for each realization.
 
 A table that has any keeps a usual number in the place of each, and lists them under `VARYING`.
 """
@@ -13,11 +13,13 @@ from fieldmill.config import maps
 from fieldmill.config.draws import LAWS, Draw
 from fieldmill.config.maps import MapSpec
 from fieldmill.config.schema import Problem, explain
+from fieldmill.config.timing import History
 from fieldmill_engine.covariance.models import Parameter
+from fieldmill_engine.numerics.arrays import Array
 
 VARYING = "varying"
 
-Source = MapSpec | Draw
+Source = MapSpec | Draw | History
 Sources = Mapping[str, Source]
 """By key, such as "angle" or "length.x"."""
 
@@ -76,6 +78,10 @@ def _faults(
 ) -> Iterator[str]:
     if isinstance(source, Draw):
         ends = [(value, "in some draws") for value in source.ends]
+    elif isinstance(source, History):
+        ends = [
+            (value, f"at time {t:g}") for t, value in zip(source.times, source.values, strict=True)
+        ]
     else:
         arrays = source.file.arrays
         flats = arrays["values"].argmin(), arrays["values"].argmax()
@@ -89,13 +95,15 @@ def _faults(
 
 def _is_source(given: object) -> bool:
     return hasattr(given, "dims") or (
-        isinstance(given, Mapping) and bool(given.keys() & {"file", *LAWS})
+        isinstance(given, Mapping) and bool(given.keys() & {"file", "history", *LAWS})
     )
 
 
 def _source(given: Any, key: str, info: ValidationInfo) -> Source:
     given, path = {"file": given} if hasattr(given, "dims") else given, tuple(key.split("."))
     try:
+        if "history" in given:
+            return History.of(given, info)
         return (
             MapSpec.model_validate(given, context=info.context)
             if "file" in given
@@ -112,8 +120,12 @@ def _usual(key: str, source: Source) -> float:
     """Of a map of the variance, its greatest value. Otherwise one from the middle."""
     if isinstance(source, Draw):
         return source.usual
-    values = np.sort(source.file.arrays["values"], axis=None)
+    values = np.sort(values_of(source), axis=None)
     return float(values[-1] if key == "variance" else values[len(values) // 2])
+
+
+def values_of(source: MapSpec | History) -> Array:
+    return np.array(source.values) if isinstance(source, History) else source.file.arrays["values"]
 
 
 def each_in(spec: Any, names: Any = None) -> list[Varying]:

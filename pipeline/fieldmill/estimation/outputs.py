@@ -11,6 +11,7 @@ from fieldmill.estimation.labels import Coordinates, Label, product_units, waven
 from fieldmill.estimation.request import STATIONS, Request
 from fieldmill_engine.domains.base import WAVENUMBER_NAMES
 from fieldmill_engine.domains.sphere import EARTH
+from fieldmill_engine.estimators import records
 from fieldmill_engine.estimators.classes import RadialBins
 from fieldmill_engine.numerics.arrays import Array
 
@@ -104,6 +105,9 @@ def _of_one(request: Request, name: str) -> Iterator[_Row]:
     if request.wants("quantiles"):
         yield "quantile", "quantile", ("level", *dims), units, _REAL
         yield "quantile_error", "bound on the quantile's error", ("level", *dims), units, _REAL
+    if request.wants("response_spectrum"):
+        on = ("period", *dims[1:])
+        yield "response_spectrum", "mean pseudo-spectral acceleration", on, units, _REAL
     yield from _second_order(request, squared, own)
 
 
@@ -116,6 +120,13 @@ def _second_order(request: Request, squared: str | None, own: str) -> Iterator[_
         steps = _shell_units(request)
         yield "radial_spectrum", "variance per unit k", ("k",), _density(squared, steps[0]), _REAL
         yield "shell_spectrum", "mean spectral density", ("k",), _density(squared, *steps), _REAL
+    places = tuple(domain.sizes)[1:]
+    if request.wants("evolutionary_spectrum"):
+        on, density = (
+            ("segment_time", "segment_omega", *places),
+            _density(squared, _time_units(request)),
+        )
+        yield "evolutionary_spectrum", "two-sided spectral density", on, density, _REAL
     if request.wants("angular_spectrum"):
         yield "angular_spectrum", "angular power spectrum C_ℓ", ("ell",), squared, _REAL
     if request.wants("covariance"):
@@ -181,6 +192,16 @@ def _axes(request: Request) -> Iterator[tuple[str, str | None, Array]]:
         yield from ((name, wavenumber_units(domain.units[dim]), k) for name, dim, k in rows)
     if request.wants("radial_spectrum"):
         yield "k", wavenumber_units(_shell_units(request)[0]), RadialBins(request.grid).wavenumbers
+    if request.wants("response_spectrum"):
+        yield "period", _time_units(request), np.array(request.periods)
+    if request.wants("evolutionary_spectrum"):
+        n, step, units = request.segment, domain.steps[str(domain.time)], _time_units(request)
+        yield "segment_time", units, records.centres(domain.shape[0], n) * step
+        yield (
+            "segment_omega",
+            wavenumber_units(units),
+            np.arange(n // 2 + 1) * math.tau / (n * step),
+        )
     if request.wants("angular_spectrum"):
         yield "ell", None, request.degrees
     if request.wants(*LAGGED) and not domain.irregular:

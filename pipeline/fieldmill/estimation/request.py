@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fieldmill.config.statistics_spec import LAGGED, SPECTRA, StatisticsSpec
+from fieldmill.config.statistics_spec import LAGGED, OF_RECORDS, SPECTRA, StatisticsSpec
 from fieldmill.errors import ConfigError
 from fieldmill_engine.domains import sphere
 from fieldmill_engine.domains.grid import Grid
@@ -145,6 +145,10 @@ class Request:
             if domain.place_count > _MOST_PAIRED_POINTS:
                 many = f"{domain.place_count:,} irregular points have too many pairs"
                 yield ("variogram",), f"{many}. Select {_MOST_PAIRED_POINTS:,} or fewer"
+        if domain.time not in domain.sizes or domain.time not in domain.steps or self.complex:
+            yield OF_RECORDS, f"it needs real values at even steps in time. {fix}"
+        elif self.wants("evolutionary_spectrum") and self.segment > domain.shape[0]:
+            yield OF_RECORDS[1:], f"the records have {domain.shape[0]} instants. Lower `segment`"
         if self.wants("angular_spectrum") and (cause := self._not_global()):
             yield ("angular_spectrum",), f"{cause}. {fix}"
         if domain.radius and self.options.directions:
@@ -216,7 +220,11 @@ class Request:
 
     @property
     def segment(self) -> int:
-        return self.options.segment or min(256, max(self.domain.instants // 4, 2))
+        return self.options.segment or min(256, max(self.domain.shape[0] // 4, 2))
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        return tuple(self.options.periods or np.geomspace(0.05, 4, 40).tolist())
 
     @cached_property
     def reach(self) -> Shape:

@@ -14,6 +14,7 @@ from fieldmill_engine.estimators.moments import QueuedMoments
 from fieldmill_engine.estimators.power_sums import GappedMoments, PowerSums
 from fieldmill_engine.estimators.probability import Probability
 from fieldmill_engine.estimators.quantiles import Quantiles
+from fieldmill_engine.estimators.records import EvolutionarySpectrum, ResponseSpectrum
 from fieldmill_engine.estimators.scattered import Coherency, PairVariogram, StationCovariance
 from fieldmill_engine.estimators.spectra import Spectra
 from fieldmill_engine.estimators.tails import Exceedance, Extremes
@@ -44,6 +45,12 @@ def estimators(
         if wants("angular_spectrum"):
             lat, lon = (domain.positions[name] for name in domain.globe or ())
             yield names, AngularSpectrum(lat, lon, centres(names)[0])
+        if wants("response_spectrum"):
+            damping = 0.05 if options.damping is None else options.damping
+            yield names, ResponseSpectrum(domain.steps[str(domain.time)], request.periods, damping)
+        if wants("evolutionary_spectrum"):
+            step = domain.steps[str(domain.time)]
+            yield names, EvolutionarySpectrum(request.segment, step, options.window or "hann")
         if wants("coherency"):
             step = domain.steps[str(domain.time)]
             yield names, Coherency(request.segment, step, options.window or "hann")

@@ -2,7 +2,7 @@
 
 import math
 
-from fieldmill.config.statistics_spec import LAGGED, SPECTRA
+from fieldmill.config.statistics_spec import LAGGED, OF_RECORDS, SPECTRA
 from fieldmill.estimation import outputs
 from fieldmill.estimation.request import STATIONS, Request
 from fieldmill_engine.estimators.ranks import doublings
@@ -22,6 +22,8 @@ def state_bytes(request: Request) -> int:
         "extremes": 2 * points,
         "exceedance": points * (3 * thresholds + 3 if wants("errors") else thresholds + 1),
         "histogram": request.bins,
+        "evolutionary_spectrum": 2 * points,
+        "response_spectrum": len(request.periods) * points // domain.shape[0],
         "angular_spectrum": 4 * domain.shape[-1],
         "quantiles": 2 * points + (_summary_bytes(request) + _SMALL_BYTES) // 8,
         "station_covariance": 3 * domain.place_count**2,
@@ -51,6 +53,7 @@ def update_bytes(request: Request, batch: int, task: int | None = None) -> int:
         points * (16 + shaped + 16 * count * wants("cross_spectrum")) * wants(*SPECTRA),
         points * 10 * (thresholds + 1) * (1 + wants("errors")) * wants("exceedance"),
         points * 32 * wants(*STATIONS, "angular_spectrum"),
+        points * 80 * wants(*OF_RECORDS),
         points * (shaped + 24) + _lattice_points(request) * (72 if request.gaps else 28)
         if wants(*LAGGED)
         else points * 8 * bool(request.estimators),
@@ -61,7 +64,9 @@ def update_bytes(request: Request, batch: int, task: int | None = None) -> int:
         width = request.quantile_width
         summaries = doublings(min(task or request.count, request.count), width)
         waiting += _summary_bytes(request) * (count * summaries + summaries + 2) + 48 * points
-    paired = wants("coherency") or (wants("variogram") and bool(request.domain.irregular))
+    paired = wants("coherency", "response_spectrum") or (
+        wants("variogram") and bool(request.domain.irregular)
+    )
     return batch * each * (1 + request.complex) + waiting + 2**27 * paired
 
 

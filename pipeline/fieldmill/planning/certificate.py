@@ -164,7 +164,7 @@ def certify(
         found, facts, footprint, cautions = whole.certify(machine, recipe)
     shared: dict[str, Any] = json.loads(json.dumps(asdict(found.recipe)))
     shared |= {"covariance_error": found.error, "increment_error": found.increment_error}
-    shared["varies"] = bool(varying.each_in(spec, names)) or None
+    shared["varies"] = variations.any_varies(spec, names) or None
     shared["lattice"] = dict(zip(spec.grid.shape, found.recipe.lattice, strict=True))
     rows: Any = zip(names, simulation.system.variances, facts, strict=True)
     made = {name: Certificate(**shared, **own, variance=variance) for name, variance, own in rows}

@@ -15,7 +15,7 @@ from fieldmill.config import facies_spec, loading
 from fieldmill.config.spec import Spec
 from fieldmill.errors import StoreError
 from fieldmill.estimation import labels
-from fieldmill.reporting import classes, estimates, graphs, maps
+from fieldmill.reporting import classes, estimates, graphs, maps, records
 from fieldmill.reporting.canvas import Plot
 from fieldmill.reporting.estimates import Estimates
 from fieldmill.reporting.views import views
@@ -97,6 +97,10 @@ def _exhibits(found: State, claimed: Subject) -> Iterator[Exhibit]:
             caption = f"Mean and variance at each point, over {counted(count, 'realization')}."
             yield Exhibit((name,), "moments", figure, caption + marks)
         yield from _levels(found, spec, name)
+        if name in arrays and records.evolves(claimed, name):
+            figure, count = records.spectra(claimed, name, arrays[name])
+            caption = f"The spectrum in time at the first place, from {counted(count, 'record')}."
+            yield Exhibit((name,), "evolution", figure, caption)
         if gathered:
             yield from _compared(claimed, gathered, name)
     for a, b in gathered.covariances if gathered else ():

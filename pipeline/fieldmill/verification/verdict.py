@@ -16,13 +16,21 @@ from fieldmill.progress import reporting
 from fieldmill.storage import StoragePath
 from fieldmill.store import state, sums, writing
 from fieldmill.store.state import State
-from fieldmill.verification import integrity, provenance, reproduction, statistical, subject
+from fieldmill.verification import (
+    integrity,
+    provenance,
+    records,
+    reproduction,
+    statistical,
+    subject,
+)
 from fieldmill.verification import repair as repairs
 from fieldmill.verification.checks import Check, Skipped, Verdict
 from fieldmill.verification.hypothesis_tests import judge
 from fieldmill.verification.integrity import Survey
 from fieldmill.verification.subject import Subject
 from fieldmill.wording import counted, listed
+from fieldmill_engine.covariance.models.matched import Matched
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -191,6 +199,9 @@ def _repeated(found: State, claimed: Subject, survey: Survey) -> list[Callable[[
     for name in claimed.job.fields:
         stored = name in found.stored_fields and name in found.arrays
         given = found, claimed, name, survey
+        if stored and claimed.job.spec.fields[name].model == Matched.name:
+            response = partial(records.of_response, claimed, name, found.array(name))
+            makers.append((records.RESPONSE, name, response))
         compare = reproduction.of_sample if stored else reproduction.of_moments
         makers.append((reproduction.NAME, name, partial(compare, *given)))
         if stored and name in claimed.conditioned:

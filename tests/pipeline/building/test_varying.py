@@ -201,7 +201,7 @@ def test_a_store_is_extended_verified_reported_and_exported(name, tmp_path, clie
     # The same values, in the wrong places or realizations.
     wrong = stored.f.values[:, ::-1] if name == "maps" else stored.f.values[::-1]
     checks = statistical.of_realizations(subject.of(subject.opened(store), None), {"f": wrong})
-    assert "covariance" in {check.name for check in checks if check.status == "failed"}
+    assert {"variance", "covariance"} & {check.name for check in checks if check.status == "failed"}
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ __all__ = ["MODELS", "Model", "Parameter"]
 
 for _module in (
     "fractional",
+    "matched",
     "nonradial",
     "power_law",
     "radial",

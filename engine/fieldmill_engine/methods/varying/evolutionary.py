@@ -67,14 +67,15 @@ class Evolutionary(Linear):
         if obstacle := _obstacle(problem):
             raise ModelError(obstacle)
         recipe = self._lattice(problem, tolerance / 3)
-        degrees = expansion.degrees(self._spectra(problem, recipe), 2 * tolerance)
-        recipe, tried = replace(recipe, terms=Terms(degrees, 0)), list[Certified]()
-        whole = self._expansion(problem, recipe)
-        for rank in dict.fromkeys(whole.rank_for(each * tolerance) for each in _RESIDUALS):
-            tried.append(
-                found := self.certify(problem, replace(recipe, terms=Terms(degrees, rank)))
-            )
-            if found.excess(tolerance) <= _MARGIN:
+        tried: list[Certified] = []
+        for error in tolerance, tolerance / 6:
+            degrees = expansion.degrees(self._spectra(problem, recipe), error)
+            whole = self._expansion(problem, replace(recipe, terms=Terms(degrees, 0)))
+            for rank in dict.fromkeys(whole.rank_for(each * error) for each in _RESIDUALS):
+                tried.append(self.certify(problem, replace(recipe, terms=Terms(degrees, rank))))
+                if tried[-1].excess(tolerance) <= _MARGIN:
+                    break
+            if min(each.excess(tolerance) for each in tried) <= 1:
                 break
         best = min(tried, key=lambda each: each.excess(tolerance))
         _require_gradual(self._truncated(problem, best.recipe), problem.options.aim)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -110,7 +111,10 @@ class Spectra:
 
 def with_period(domain: Domain, size: int) -> Domain:
     """With a time axis of this size, which wraps around."""
-    changed = {"shape": (size, *domain.shape[1:]), "periodic": (True, *domain.periodic[1:])}
+    changed: dict[str, Any] = {
+        "shape": (size, *domain.shape[1:]),
+        "periodic": (True, *domain.periodic[1:]),
+    }
     if rows := getattr(domain, "rows", None):
         changed["rows"] = (np.arange(size) * domain.spacing[0], *rows[1:])
-    return replace(domain, **changed)  # type: ignore[arg-type]
+    return replace(domain, **changed)

@@ -54,6 +54,7 @@ class Solution:
         with memory_budget.opened() as self.reserved:
             memory_budget.reserve(SYSTEM, kept=2 * sum(each.nbytes for each in drifts))
             steering, widest, summed = None, None, terms <= _DIRECT_TERMS and not self.iterative
+            summed &= not problem.system.variation
             if self.iterative:
                 steering, widest = iterative.steering(model, data), iterative.WIDEST
                 self._sparse = sparse_mean.solve(model, self.prior, data, steering, aim, dtype)
