@@ -7,7 +7,11 @@ ON_TESTBEDS := $(TESTBEDS:%=tests/integration/test_%.py)
 OLDEST ?= tests/pipeline/cli tests/pipeline/execution tests/pipeline/store \
     tests/pipeline/verification/test_verify.py tests/integration/test_s3_dialects.py \
     -k 'not stopped_before_any_write'
-SLOW := tests/pipeline/cli tests/pipeline/execution tests/engine/methods/test_scales.py
+SLOW := tests/pipeline/cli tests/pipeline/execution tests/engine/methods/test_scales.py \
+    tests/engine/methods/test_irregular.py tests/engine/steps/test_kriging_domains.py \
+    tests/engine/steps/test_kriging_real_data.py tests/pipeline/analysis/test_fit_options.py \
+    tests/pipeline/building/test_domains.py tests/pipeline/building/test_observed_facies.py \
+    tests/pipeline/planning/test_slab_sums.py tests/pipeline/verification/test_conditioned.py
 QUICK := --ignore tests/integration --ignore tests/compatibility --ignore tests/test_docs.py
 # What a new NumPy, SciPy, Numba, Dask, Zarr, xarray, pydantic, Typer or Matplotlib would break.
 ON_NEWEST ?= tests/engine/numerics tests/engine/estimators tests/engine/methods/test_contract.py \

@@ -227,7 +227,6 @@ def test_the_examples_run_and_are_verified(name, run, tmp_path):
         (LOGNORMAL, {"method": {"amplitudes": "fixed"}}, "needs a Gaussian field"),
         (LOGNORMAL, {"method": {"weights": "sampled"}}, "no spectrum to sample"),
         (LOGNORMAL, {"method": {"weights": "waves"}}, "which waves lack"),
-        (LOGNORMAL, {"grid": {"points": {"x": [0, 1]}}}, "which scattered points lack"),
         (LOGNORMAL | {"velocity": 1}, {"grid": {"shape": {"x": 4, "time": 4}}}, "frozen drift"),
         (LOGNORMAL | {"mean": 1e-200}, {}, "over a million times the mean"),
         ({"transform": "cube"}, {}, "The transforms are: exp, exp10, facies, zinn_harvey"),

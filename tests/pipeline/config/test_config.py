@@ -151,7 +151,7 @@ def test_overrides():
         ('ensemble.size="5"', "ensemble.size = '5': must be a whole number"),
         ("ensemble={}", "ensemble.size: missing"),
         ("ensemble.seed=-1", "ensemble.seed = -1: must be at least 0"),
-        ("method.weights=best", "method.weights = 'best': must be 'auto', 'embedding',"),
+        ("method.weights=best", "method.weights = 'best': must be 'auto', 'autoregressive',"),
         ("method.tolerance=0", "method.tolerance = 0: must be greater than 0"),
         ("output.dtype=int8", "output.dtype = 'int8': must be 'float32', 'float64',"),
         ("output.chunks.z=2", "output.chunks.z = 2: unknown axis"),

@@ -54,7 +54,8 @@ def gstools():
 
 def test_every_row_is_of_a_tool_that_is_checked():
     assert {row[0] for row in ROWS} == {"GSTools", "gaussianfft", "parafields", "powerbox"}
-    assert len(ROWS) == (ROOT / "docs/other-tools.md").read_text("utf-8").count("\n| ") - 1
+    _, table = (ROOT / "docs/other-tools.md").read_text("utf-8").split("## Conversions")
+    assert len(ROWS) == table.count("\n| ") - 1
 
 
 @rows_of("GSTools")

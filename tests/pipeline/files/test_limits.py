@@ -49,7 +49,7 @@ ESRI = "ncols 3\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 1\n"
     [
         ("k\n", "1\n", law, "5,000,000 lines"),
         ("k\n", "1,", law, "line 2 is longer than the 2 MiB"),
-        ("x,y,value\n", "1000.12345678,2000.12345678,3.1234567890123\n", observed, "200,000 rows"),
+        ("x,y,value\n", "1000.12345678,2000.12345678,3.1234567890123\n", observed, "1,000,000 rows"),
         (ESRI, "1 2 3\n", lambda path: trend(path, WELL_GRID), "far more than the 6 values"),
         ("T\n1 3 2 1\nv\n", "1\n", lambda path: trend(path, WELL_GRID), "that a grid may have"),
     ],
