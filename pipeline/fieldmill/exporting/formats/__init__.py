@@ -14,6 +14,7 @@ from fieldmill.exporting.formats import (
     npy,
     solvers,
     vtk,
+    wind,
 )
 from fieldmill.exporting.formats.base import Format
 from fieldmill.wording import nearest
@@ -31,6 +32,8 @@ FORMATS = (
     eclipse.GRID,
     eclipse.PROPERTIES,
     modflow.ARRAY,
+    wind.TURBSIM,
+    wind.HAWC2,
     npy.NPY,
     csv.CSV,
 )

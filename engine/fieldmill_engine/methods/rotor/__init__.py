@@ -1,0 +1,1 @@
+"""Wind on a rotor grid."""
