@@ -142,6 +142,14 @@ def test_verify_passes_a_store_and_fails_wind_that_is_too_strong(tmp_path, clien
     assert found == {"u": "passed", "v": "failed", "w": "passed"}
 
 
+def test_a_store_that_needs_a_users_code_is_still_held_to_its_profile(tmp_path, client):
+    given = wind.config((16, 3, 3), size=40, scale="hub")
+    given["fields"]["heat"] = {"model": "custom", "covariance_function": lambda h: np.exp(-h)}
+    fieldmill.run(given, tmp_path / "wind.zarr", client=client, progress=False)
+    found = {(c.name, c.subject): c.status for c in fieldmill.verify(tmp_path / "wind.zarr").checks}
+    assert found["mean", "u"] == found["variance", "u"] == "passed"
+
+
 @pytest.mark.parametrize(
     ("key", "value", "words"),
     [
@@ -154,10 +162,12 @@ def test_verify_passes_a_store_and_fails_wind_that_is_too_strong(tmp_path, clien
         ("grid.origin.z", 0, "height above the ground"),
         ("grid.shape.y", 4, "odd size"),
         ("grid.shape.time", 1, "one instant"),
+        ("grid.spacing.y", 1e-5, "more alike"),
         ("grid.periodic", True, "time alone"),
         ("grid.units", {"z": "km"}, "metres and seconds"),
         ("fields.u.mean", 12, "cross_spectrum.iec gives it"),
         ("fields.v.marginal", "laplace", "does not go with"),
+        ("fields.v.nugget", 1, "IEC wind has none"),
         ("method.weights", "sampled", "its own method"),
         ("output.dtype", "complex64", "wind is real"),
     ],

@@ -14,8 +14,10 @@ import numpy as np
 from scipy import fft
 
 from fieldmill_engine.covariance.iec import Component
+from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics.arrays import Array, Shape, fast_size
 
+_MOST_POINTS = 2**18
 BAND_POINTS = 2**17
 """Bands are cut at this size, so it is part of how the noise is laid out, and must not change."""
 
@@ -47,6 +49,12 @@ class Embedding:
         reach = np.add(*self._cut(self.model.rates[1:]))
         steps = np.ceil(reach[:, None] / grid.spacing[1:] - 1e-9).astype(int) - 1
         paddings = np.maximum(steps, 0) * (np.array(grid.shape[1:]) > 1)
+        largest = np.prod(paddings[0] + grid.shape[1:], dtype=float)
+        if largest > max(_MOST_POINTS, 64 * math.prod(grid.shape[1:])):
+            raise ModelError(
+                "the padding of the finer axis would dwarf the grid. Make grid.spacing more alike "
+                "in y and z"
+            )
         changes = np.flatnonzero(np.diff(paddings, axis=0, prepend=-1, append=-1).any(axis=1))
 
         def lattice_of(run: tuple[int, int]) -> tuple[Shape, bool]:

@@ -27,7 +27,7 @@ from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.numerics.memory_budget import Footprint
 
 _MOST_DIGITS = 15
-_COHERENCE = ("the coherence across the rotor", "make the spacings of y and z more alike")
+_COHERENCE = ("the coherence across the rotor", "make grid.spacing coarser in y and z")
 
 
 class Rotor(Linear):
@@ -87,6 +87,9 @@ class Rotor(Linear):
 
     def sampler(self, problem: Problem, recipe: Recipe, streams: Sequence[Array]) -> Sampler:
         return RotorSampler(_embeddings(problem, recipe), streams, problem.options)
+
+    def advice(self, problem: Problem) -> str:
+        return "That is the rounding of float64, so"
 
     def describe(self, recipe: Recipe, lattice: str) -> str:
         assert recipe.factoring
