@@ -93,6 +93,7 @@ bench: .venv/with-bench .venv/uqpy .venv/parafields
 	$(BIN)/python benchmarks/export.py
 	$(BIN)/python benchmarks/extension.py
 	$(BIN)/python benchmarks/facies.py
+	$(BIN)/python benchmarks/rotor.py
 	$(BIN)/python benchmarks/apply_overhead.py
 
 # Open site/index.html. It needs no server and no network.

@@ -29,6 +29,7 @@ _GUIDES = {
     "coregionalization": "coupled",
     "cross_spectrum": "coupled",
     "cross_spectrum.mann": "turbulence",
+    "cross_spectrum.iec": "wind",
     "method": "method",
     "output": "store",
     "statistics": "analysis",

@@ -12,6 +12,7 @@ from fieldmill_engine.methods.irregular.sequential import Sequential
 from fieldmill_engine.methods.layers import Layers
 from fieldmill_engine.methods.moving_modes import MovingModes
 from fieldmill_engine.methods.random_waves import RandomWaves
+from fieldmill_engine.methods.rotor.method import Rotor
 from fieldmill_engine.methods.sections import GradedInTime
 from fieldmill_engine.methods.spectral_representation import SampledSpectrum
 from fieldmill_engine.methods.stations import Stations
@@ -25,6 +26,7 @@ def method_of(recipe: Recipe) -> Method:
 
 METHODS: list[Method] = [
     Stations(),
+    Rotor(),
     MovingModes(),
     SampledSpectrum(),
     IntegratedSpectrum(),

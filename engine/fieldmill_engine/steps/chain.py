@@ -18,6 +18,7 @@ from fieldmill_engine.steps.anchor import Anchor
 from fieldmill_engine.steps.antithetic import Antithetic
 from fieldmill_engine.steps.base import Batch, Field, Step
 from fieldmill_engine.steps.conditioning.step import Conditioning, ExactValues
+from fieldmill_engine.steps.exact_deviation import ExactDeviation
 from fieldmill_engine.steps.marginal import Marginal
 from fieldmill_engine.steps.mean import Mean
 from fieldmill_engine.steps.transforms import Transform
@@ -70,6 +71,10 @@ class Chain:
     @property
     def conditioning(self) -> Conditioning | None:
         return next((step for step in self.steps if isinstance(step, Conditioning)), None)
+
+    @property
+    def scaling(self) -> ExactDeviation | None:
+        return next((step for step in self.steps if isinstance(step, ExactDeviation)), None)
 
     @property
     def anchored(self) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fieldmill.building import wind
 from fieldmill.config import functions
 from fieldmill.config.facies_spec import PLURIGAUSSIAN
 from fieldmill.config.field_spec import COUPLED, CoherenceSpec, Component, CrossSpectrumSpec
@@ -73,6 +74,8 @@ def system_of(spec: Spec, names: Group) -> Multivariate:
         raise ModelError("fractional_brownian can be tied only to its like. Untie these fields")
     if spec.cross_spectrum and names[0] in spec.cross_spectrum.between:
         order = [spec.cross_spectrum.between.index(name) for name in names]
+        if spec.cross_spectrum.iec:
+            return wind.system(spec, domain, order)
         if not spec.cross_spectrum.function:
             return _flow(spec.cross_spectrum, domain, order)
         matrix = partial(_reordered, spec.cross_spectrum.function, domain, order)

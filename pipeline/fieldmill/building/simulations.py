@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fieldmill import machine
-from fieldmill.building import covariances, facies
+from fieldmill.building import covariances, facies, wind
 from fieldmill.building.covariances import Group
 from fieldmill.config import facies_spec
 from fieldmill.config.record import fingerprint
@@ -62,6 +62,7 @@ def chain(spec: Spec, name: str, variance: float | None = None) -> Chain:
     if trend := given.trend:
         gridded = trend.file.arrays if trend.file else None
         field.trend = Trend(f"fields.{name}.trend", domain, trend.slopes, gridded)
+    field.trend = wind.trend(spec, field)
     if law := given.marginal:
         shapes = tuple(law.shapes.items())
         marginal = Marginal(field=field, family=law.name, shapes=shapes, sample=law.file)
@@ -74,7 +75,7 @@ def chain(spec: Spec, name: str, variance: float | None = None) -> Chain:
         bool(spec.ensemble.antithetic),
         covariances.is_intrinsic(spec, name),
     )
-    return facies.with_observed(spec, made)
+    return facies.with_observed(spec, wind.with_scaling(spec, made))
 
 
 def columns_of(spec: Spec, name: str) -> Mapping[str, Array]:

@@ -21,8 +21,8 @@ def export(
         typer.Option(
             metavar="FILE",
             help="Ends in .nc, .tif, .asc, .vti, .vtu, .vtk, .msh, .xdmf, .gslib, .grdecl, .inc, "
-            ".mf6, .npy or .csv. With {realization}, {field}, {time} or {layer} in it, each has a "
-            "file.",
+            ".mf6, .bts, .bin, .npy or .csv. With {realization}, {field}, {time} or {layer} in it, "
+            "each has a file.",
         ),
     ],
     realizations: Annotated[

@@ -25,6 +25,7 @@ from fieldmill.config.schema import (
     refuse_unknown,
 )
 from fieldmill.config.value_spec import ValueSpec
+from fieldmill.config.wind_spec import IecSpec
 from fieldmill.wording import nearest
 from fieldmill_engine.covariance.models import MODELS
 
@@ -204,14 +205,21 @@ class CrossSpectrumSpec(Table):
     function: Annotated[Any, PlainValidator(_matrix_function)] = None
     divergence_free: _Scalar | None = None
     mann: MannSpec | None = None
+    iec: IecSpec | None = None
 
     @model_validator(mode="after")
     def _one_kind(self, info: ValidationInfo) -> Self:
-        given = [key for key in ("function", "divergence_free", "mann") if getattr(self, key)]
+        given = [
+            key for key in ("function", "divergence_free", "mann", "iec") if getattr(self, key)
+        ]
         if len(given) != 1:
-            fix = "give exactly one of `function`, `divergence_free` and `mann`"
+            fix = "give exactly one of `function`, `divergence_free`, `mann` and `iec`"
             raise Problem(given[-1] if given else "function", fix)
         space = grid_axes(info, "spatial_axes")[::-1]
+        if self.iec:
+            space = ("x", "y", "z")
+            if grid_axes(info) != ("time", "z", "y"):
+                raise Problem("iec", "needs the axes y, z and time, and no x")
         if self.mann and grid_axes(info) != ("z", "y", "x"):
             raise Problem("mann", "needs the axes x, y and z. Time at a mast is −x/speed")
         if self.divergence_free and len(space) < 2:

@@ -165,6 +165,8 @@ class Spec(Table):
                 if kinds.setdefault(name, str(kind)) != kind:
                     raise Problem(key, f"{name} is already in {kinds[name]}. Keep it in one")
                 if kind == "cross_spectrum" and self.fields[name].nugget:
+                    if getattr(coupling, "iec", None):
+                        raise Problem(("fields", name, "nugget"), "IEC wind has none. Remove it")
                     flow = "white noise has divergence, and this flow may have none. Remove it"
                     fix = (
                         "add it to the matrix instead" if getattr(coupling, "function", 0) else flow

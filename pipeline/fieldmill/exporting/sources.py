@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from fieldmill import storage
 from fieldmill.building import facies
@@ -35,7 +34,7 @@ _MOST_BYTES = 128 * 2**20  # Of one field at a time, where a chunk spans many re
 
 
 def is_config(source: Source) -> bool:
-    if isinstance(source, Spec | Mapping) and not isinstance(source, xr.Dataset):
+    if isinstance(source, Spec | Mapping) and not hasattr(source, "data_vars"):  # No Dataset.
         return True
     if not isinstance(source, str | os.PathLike | StoragePath):
         raise ConfigError(

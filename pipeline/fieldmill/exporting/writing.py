@@ -36,8 +36,8 @@ def export(
     Args:
         source: The path or URL of a complete store, or a config, whose values are then made here.
         out: A path that ends in .nc, .tif, .asc, .vti, .vtu, .vtk, .msh, .xdmf, .gslib, .grdecl,
-            .inc, .mf6, .npy or .csv. With `{realization}`, `{field}`, `{time}` or `{layer}` in it,
-            each has a file.
+            .inc, .mf6, .bts, .bin, .npy or .csv. With `{realization}`, `{field}`, `{time}` or
+            `{layer}` in it, each has a file.
         realizations: Their numbers, in the order wanted. By default, all.
     """
     return write(source, out, realizations)

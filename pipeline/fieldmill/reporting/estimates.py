@@ -46,7 +46,9 @@ def gather(subject: Subject, arrays: Mapping[str, Any]) -> Estimates:
     under = {name: Underlying(subject, name, geometry) for name in arrays}
     found = Estimates(geometry, gaussian=_shown_as_gaussian(subject, under))
     models = {
-        name: None if each.blind or each.chain.anchored else each.model_values()
+        name: None
+        if each.blind or each.chain.anchored or each.chain.scaling
+        else each.model_values()
         for name, each in under.items()
     }
     centres = {name: _centre(subject, name, geometry, models[name]) for name in arrays}
@@ -63,7 +65,8 @@ def gather(subject: Subject, arrays: Mapping[str, Any]) -> Estimates:
         for name, block in blocks.items():
             rows[name].append(block.real.reshape(len(block), -1)[:, picked])
             if name in found.gaussian:
-                anomalies[name] = under[name].restore(block) * under[name].deviation
+                restored = under[name].unscaled(under[name].restore(block), numbers)
+                anomalies[name] = restored * under[name].deviation
             else:
                 anomalies[name] = block - centres[name]
             for spectrum in spectra[name].values():

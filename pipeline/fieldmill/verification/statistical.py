@@ -77,7 +77,7 @@ def of_moments(subject: Subject, maps: Mapping[str, tuple[Any, Any]]) -> list[Ch
     hypothesis, size = certified.hypothesis_of(subject, geometry), spec.ensemble.size
     for name, (means, variances) in maps.items():
         chain = subject.job.chain(name)
-        changed = chain.law or chain.transforms or chain.obstacle
+        changed = chain.law or chain.transforms or chain.obstacle or chain.scaling
         if changed or chain.anchored or name in subject.conditioned:
             continue
         under, levels = Underlying(subject, name, geometry), MeanAndVariance(hypothesis, name)

@@ -140,4 +140,7 @@ def _stand_in(state: State) -> dict[str, Any]:
     for name, field in recorded["fields"].items():
         if field["model"] == PLURIGAUSSIAN:
             kept["fields"][name] = {key: field[key] for key in field if key != "observations"}
+    if "iec" in (tie := recorded.get("cross_spectrum", {})):  # It holds the mean and the scaling.
+        kept["cross_spectrum"] = tie
+        kept["fields"] |= {name: recorded["fields"][name] for name in tie["between"]}
     return kept

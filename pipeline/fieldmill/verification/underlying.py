@@ -10,6 +10,7 @@ from scipy import special
 from fieldmill.building import covariances, simulations
 from fieldmill.verification.conditioned import Conditioned
 from fieldmill.verification.geometry import Geometry
+from fieldmill.verification.scaled import Scaled
 from fieldmill.verification.subject import Subject
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.steps.conditioning.data import MOST_DIRECT
@@ -29,6 +30,8 @@ class Underlying:
         """If set, why nothing is known of the values' distribution."""
         self.obstacle = self.blind or self.chain.obstacle
         """If set, why the Gaussian field cannot be had."""
+        step = self.chain.scaling
+        self._scaled = Scaled(subject, name, step, geometry) if step else None
         self._trend = np.abs(self.chain.trend(geometry.window))
         self._squared_rounding, self._count = 0.0, 0
 
@@ -46,6 +49,9 @@ class Underlying:
         self._squared_rounding += (rounding / self.deviation) ** 2 * len(block)
         self._count += len(block)
         return gaussian / self.deviation
+
+    def unscaled(self, restored: Array, numbers: range) -> Array:
+        return restored / self._scaled.factors(numbers) if self._scaled else restored
 
     def model_values(self) -> Array:
         """Values as the model delivers them, from evenly spaced quantiles of the Gaussian field."""
@@ -91,6 +97,7 @@ def stationary(
 ) -> dict[str, Array]:
     """Of the fields that have no obstacle. Those that were conditioned together are freed so."""
     found = {name: each.restore(blocks[name]) for name, each in under.items() if not each.obstacle}
+    found = {name: under[name].unscaled(values, numbers) for name, values in found.items()}
     left = dict(found)
     while left:
         if conditioned := under[name := next(iter(left))].conditioned:

@@ -12,6 +12,7 @@ import pytest
 import fieldmill
 import reference
 import released
+import wind
 from fieldmill.building import simulations
 from fieldmill.planning import certificate
 from fieldmill_engine.features import Feature
@@ -91,6 +92,7 @@ EXAMPLES = {
         config(grid={"shape": {"x": 3, "time": 3}}) | FROZEN_PAIR,
     ],
     "stations": [released.CASES["stations"]],
+    "rotor": [wind.config((8, 2, 3), 60, 3), wind.config((5, 1, 2), 4, 1, v_coherence={})],
     "factored": [config(TURNED) | {"grid": {"shape": {"x": 5}, "coordinates": {"y": [0, 1, 3]}}}],
     "sequential": [config(method={"weights": "sequential"}) | {"grid": UNEVEN} | PAIR | UNSHIFTED],
     "autoregressive": [

@@ -20,7 +20,8 @@ from fieldmill.store import state
 from landmarks import config, generated, scattered
 
 SPEC = config("x y", "k poro", size=5)
-SUFFIXES = [each.suffixes[0] for each in formats.FORMATS]
+OF_WIND = (formats.wind.TURBSIM, formats.wind.HAWC2)  # They need their own axes.
+SUFFIXES = [each.suffixes[0] for each in formats.FORMATS if each not in OF_WIND]
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 
 from fieldmill.exporting import text
 from fieldmill.exporting.ensemble import SPACE, Ensemble
@@ -27,6 +26,8 @@ def _with_dates(ensemble: Ensemble) -> Ensemble:
     """A header has no place for "days since 2000-01-01"."""
     if "time" not in ensemble.coordinates:
         return ensemble
+    import xarray as xr  # Slow to import, and no other format needs it.
+
     label, values = ensemble.coordinates["time"]
     dated = xr.Dataset({"time": ("row", values, label.attrs)})
     dates = xr.decode_cf(dated, decode_timedelta=False).time.values
