@@ -11,7 +11,9 @@ SLOW := tests/pipeline/cli tests/pipeline/execution tests/engine/methods/test_sc
     tests/engine/methods/test_irregular.py tests/engine/steps/test_kriging_domains.py \
     tests/engine/steps/test_kriging_real_data.py tests/pipeline/analysis/test_fit_options.py \
     tests/pipeline/building/test_domains.py tests/pipeline/building/test_observed_facies.py \
-    tests/pipeline/planning/test_slab_sums.py tests/pipeline/verification/test_conditioned.py
+    tests/pipeline/planning/test_slab_sums.py tests/pipeline/verification/test_conditioned.py \
+    tests/pipeline/building/test_earthquakes.py tests/pipeline/building/test_iec.py \
+    tests/pipeline/building/test_varying.py
 QUICK := --ignore tests/integration --ignore tests/compatibility --ignore tests/test_docs.py
 # What a new NumPy, SciPy, Numba, Dask, Zarr, xarray, pydantic, Typer or Matplotlib would break.
 ON_NEWEST ?= tests/engine/numerics tests/engine/estimators tests/engine/methods/test_contract.py \
@@ -94,6 +96,7 @@ bench: .venv/with-bench .venv/uqpy .venv/parafields
 	$(BIN)/python benchmarks/extension.py
 	$(BIN)/python benchmarks/facies.py
 	$(BIN)/python benchmarks/rotor.py
+	$(BIN)/python benchmarks/varying.py
 	$(BIN)/python benchmarks/apply_overhead.py
 
 # Open site/index.html. It needs no server and no network.

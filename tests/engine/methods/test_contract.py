@@ -114,7 +114,7 @@ CASES = [
 
 def only(method):
     """On these small grids, padding would otherwise serve before the methods for long scales."""
-    if not method.on_grids:  # It may build on others.
+    if method.varying or not method.on_grids:  # It may build on others.
         return contextlib.nullcontext()
     return mock.patch.object(registry, "candidates", return_value=[method])
 
@@ -212,7 +212,7 @@ def linear_map(simulation, recipe, monkeypatch):
 
 @pytest.mark.parametrize(
     ("method", "given"),
-    [c for c in CASES if isinstance(c.values[0], Linear) and c.values[0].on_grids],
+    [c for c in CASES if isinstance(m := c.values[0], Linear) and m.on_grids and not m.varying],
 )
 def test_a_linear_method_has_exactly_the_covariance_that_it_certifies(method, given, monkeypatch):
     simulation, recipe, found, _ = built(method, given)

@@ -106,7 +106,8 @@ def _bessel_k_decay(x: Array, order: float) -> Array:
         terms = [2**j * math.comb(p, j) / math.perm(2 * p, j) for j in range(p, -1, -1)]
         return np.polyval(terms, x) * np.exp(-x)
     with np.errstate(divide="ignore", invalid="ignore"):
-        logs = order * np.log(x / 2) + np.log(special.kve(order, x)) - x - special.gammaln(order)
+        scaled = special.k1e(x) if order == 1 else special.kve(order, x)  # Whittle's is faster.
+        logs = order * np.log(x / 2) + np.log(scaled) - x - special.gammaln(order)
     near_zero = 1 - x * x / (4 * (order - 1)) if order > 1 else 1.0  # Where K_ν overflows.
     return np.where(np.isfinite(logs), 2 * np.exp(logs), near_zero)
 
