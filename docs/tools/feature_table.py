@@ -56,7 +56,7 @@ ROCK = {
     "rule": ["a", "b"],
     "proportions": {"a": 0.4, "b": 0.6},
 }
-RAMP = xr.DataArray([1.0, 1.3], {"x": [-20.0, 20.0]})
+RAMP = xr.DataArray([1.0, 3.0], {"x": [-20.0, 380.0]})
 SLABS = "Larger than a worker"
 
 FEATURES = {
@@ -71,7 +71,7 @@ FEATURES = {
     "Frozen drift in time": model("space-time", "gaussian", TIME, length=1.5, velocity={"x": 1}),
     "Divergence-free flow": Feature("turbulence", PAIR | {"cross_spectrum": FLOW}, "model pair"),
     "Cross-correlated fields": Feature("coupled", COHERENCE, "pair"),
-    "A map of the length": model("varying", "gaussian", length={"file": 1.5 * RAMP}),
+    "A map of the length": model("varying", "exponential", length={"file": 1.5 * RAMP}),
     "A map of the variance": Feature("varying", f(variance={"file": RAMP})),
     "Drawn lengths": model("varying", "exponential", length={"uniform": [1.5, 2]}),
     "Complex values": Feature("coupled", {"output": {"dtype": "complex64"}}),

@@ -21,7 +21,7 @@ class Amplitude(Step):
     """The covariance becomes σ(x)·σ(y)·ρ(x − y): Priestley's uniformly modulated process."""
 
     key = name = "variance"
-    needs: ClassVar = {Feature.SCALE: "", Feature.CONTINUOUS: ""}
+    needs: ClassVar = {Feature.CONTINUOUS: "", Feature.SCALE: ""}
     keeps = EVERYTHING - {Feature.COVARIANCE, Feature.NO_DIVERGENCE}
 
     variances: Trend | SinceArrival

@@ -133,7 +133,8 @@ def _require_plain(spec: Spec, names: list[str]) -> None:
     if key := "mean" if along.mean else "trend.file" if along.trend and along.trend.file else "":
         raise ConfigError(f"fields.{names[0]}.{key}: cross_spectrum.iec gives it. Remove this key.")
     for name in names:
-        for key in (key for key in ("marginal", "observations") if getattr(spec.fields[name], key)):
+        changing = "marginal", "observations", "envelope"
+        for key in (key for key in changing if getattr(spec.fields[name], key)):
             raise ConfigError(
                 f"fields.{name}.{key}: does not go with cross_spectrum.iec, whose records are "
                 "Gaussian about their exact mean. Remove it, or use the kaimal model."
