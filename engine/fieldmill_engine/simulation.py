@@ -33,6 +33,7 @@ from fieldmill_engine.steps import compatibility, rounding
 from fieldmill_engine.steps.base import Batch
 from fieldmill_engine.steps.chain import Chain, apply_together
 from fieldmill_engine.steps.conditioning.cokriging import Cokriging
+from fieldmill_engine.steps.marginal import VaryingMarginal
 
 _PIECE_POINTS = 2**20  # Of a slab, for its steps: a trend takes several times its values' memory.
 
@@ -64,7 +65,13 @@ class Simulation:
     @cached_property
     def translation(self) -> Translation | None:
         laws = tuple(chain.law for chain in self.chains)
-        return Translation(self.system, laws) if any(laws) else None
+        shares = tuple(
+            (j, f"fields.{step.field.name}.variance under a {step.family} law", own)
+            for j, chain in enumerate(self.chains)
+            for step in chain.steps
+            if isinstance(step, VaryingMarginal) and (own := step.reshaping) is not None
+        )
+        return Translation(self.system, laws, shares) if any(laws) else None
 
     @cached_property
     def problem(self) -> Problem:

@@ -4,8 +4,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import special
@@ -24,6 +24,8 @@ _SCORES = np.arange(-REACH * _PER_UNIT, REACH * _PER_UNIT + 1) / _PER_UNIT
 class Law(ABC):
     mean: float
     variance: float
+    keeps_shape: ClassVar[bool] = True
+    """Whether another variance only stretches it about its mean."""
 
     @abstractmethod
     def values(self, scores: Array) -> Array: ...
@@ -31,6 +33,17 @@ class Law(ABC):
     @abstractmethod
     def scores(self, values: Array) -> Array:
         """The inverse of `values`. What lies outside `bounds` counts as the nearer bound."""
+
+    def scaled(self, share: float) -> Self:
+        """Of its family and mean, with this share of its variance."""
+        return replace(self, variance=share * self.variance)
+
+    def scaled_values(self, scores: Array, shares: Array) -> Array:
+        """As `scaled`, with a share for each score."""
+        return np.asarray(self.mean + np.sqrt(shares) * (self.values(scores) - self.mean))
+
+    def scaled_scores(self, values: Array, shares: Array) -> Array:
+        return self.scores(self.mean + (values - self.mean) / np.sqrt(shares))
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -52,6 +65,8 @@ class Normal(Law):
 
 
 class Lognormal(Law):
+    keeps_shape = False
+
     @property
     def log_variance(self) -> float:
         return math.log1p(self.variance / self.mean / self.mean)
@@ -66,6 +81,15 @@ class Lognormal(Law):
     def scores(self, values: Array) -> Array:
         logs = np.log(np.clip(values, *self.bounds))
         return np.asarray((logs - self.log_mean) / math.sqrt(self.log_variance))
+
+    def scaled_values(self, scores: Array, shares: Array) -> Array:
+        spread = np.log1p(shares * (self.variance / self.mean / self.mean))
+        return np.asarray(self.mean * np.exp(np.sqrt(spread) * scores - spread / 2))
+
+    def scaled_scores(self, values: Array, shares: Array) -> Array:
+        spread = np.log1p(shares * (self.variance / self.mean / self.mean))
+        logs = np.log(np.maximum(values / self.mean, np.finfo(float).tiny))
+        return np.asarray(np.clip((logs + spread / 2) / np.sqrt(spread), -REACH, REACH))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +122,9 @@ class Tabulated(Law):
         shares = (np.arange(len(ascending)) + 0.5) / len(ascending)
         table = np.interp(special.ndtr(_SCORES), shares, ascending)
         return cls(*sample_moments(ascending), table, from_data=True)
+
+    def scaled(self, share: float) -> Self:
+        return self.moved(self.mean, share * self.variance)
 
     def moved(self, mean: float, variance: float) -> Self:
         scale = math.sqrt(variance / self.variance)

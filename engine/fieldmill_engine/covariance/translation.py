@@ -14,7 +14,7 @@ from scipy import fft, special
 from fieldmill_engine.covariance.laws import Law, Lognormal, Normal
 from fieldmill_engine.covariance.models import Model
 from fieldmill_engine.covariance.profiles import Parts
-from fieldmill_engine.covariance.target import Entry, Multivariate, Pair, Target
+from fieldmill_engine.covariance.target import Entry, Multivariate, Pair, Target, Variation
 from fieldmill_engine.numerics.arrays import Array
 
 _RADII, _LONGEST, _ANGLES, _STEPS = 512, 14.0, 2048, 2**16
@@ -71,6 +71,11 @@ class CorrelationMap:
 
 
 correlation_map = lru_cache(32)(CorrelationMap)
+
+
+@lru_cache(32)
+def _scaled(law: Law, share: float) -> Law:
+    return law.scaled(share)
 
 
 @cache
@@ -144,6 +149,20 @@ class Translation:
 
     delivered: Multivariate
     laws: tuple[Law | None, ...]
+    shares: tuple[tuple[int, str, Array], ...] = ()
+    """Where a law's shape follows a map of its variance: the field, a label, and that map over
+    the law's own variance."""
+
+    def at(self, numbers: Sequence[float]) -> "Translation":
+        """The stationary one, for these values of the system's maps and then of the `shares`."""
+        own, laws, variation = (
+            len(numbers) - len(self.shares),
+            [*self.laws],
+            self.delivered.variation,
+        )
+        for (j, _, _), share in zip(self.shares, numbers[own:], strict=True):
+            laws[j] = _scaled(laws[j], share)
+        return Translation(variation.at(numbers[:own]) if variation else self.delivered, (*laws,))
 
     @cached_property
     def gaussian(self) -> Multivariate:
@@ -155,8 +174,10 @@ class Translation:
             for j, own in enumerate(self.delivered.targets)
         ]
         crosses = tuple((pair, entries[pair]) for pair, _ in self.delivered.crosses)
-        variation = self.delivered.variation
-        variation = variation and variation.then(lambda own: Translation(own, self.laws).gaussian)
+        own = self.delivered.variation
+        labels = (*(own.labels if own else ()), *(label for _, label, _ in self.shares))
+        maps = (*(own.maps if own else ()), *(each for *_, each in self.shares))
+        variation = Variation(labels, maps, lambda n: self.at(n).gaussian) if maps else None
         return replace(self.delivered, targets=tuple(targets), crosses=crosses, variation=variation)
 
     def mapping(self, j: int, k: int) -> CorrelationMap | None:

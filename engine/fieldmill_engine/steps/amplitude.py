@@ -37,8 +37,11 @@ class Amplitude(Step):
     def invert_data(
         self, values: Array, errors: Array, where: Mapping[str, Array], refuse: Refuse
     ) -> tuple[Array, Array]:
-        shares = self.variances.at_points(where) / self.greatest
+        shares = self.shares_at(where)
         return values / np.sqrt(shares), errors / shares
+
+    def shares_at(self, where: Mapping[str, Array]) -> Array:
+        return self.variances.at_points(where) / self.greatest
 
     def factors(self, window: Window) -> Array:
         return np.sqrt(self.variances.on_window(window) / self.greatest) if window else self._whole

@@ -16,6 +16,7 @@ from fieldmill_engine.errors import ModelError, Refusal
 from fieldmill_engine.features import Feature
 from fieldmill_engine.numerics.arrays import Array, map_in_place
 from fieldmill_engine.numerics.memory_budget import MIB, Footprint
+from fieldmill_engine.steps.amplitude import Amplitude
 from fieldmill_engine.steps.base import Batch, Refuse, Step
 
 LOGNORMAL, EMPIRICAL = "lognormal", "empirical"
@@ -67,20 +68,7 @@ class Marginal(Step):
     def invert_data(
         self, values: Array, errors: Array, where: Mapping[str, Array], refuse: Refuse
     ) -> tuple[Array, Array]:
-        law, (low, high) = self.law, self.law.bounds
-        slack = 6 * np.sqrt(errors) + 1e-12 * np.abs(values) + 1e-12 * law.variance**0.5
-        for row in np.flatnonzero((values < low - slack) | (values > high + slack)):
-            trend = (given := where["value"][row]) - values[row]
-            raise refuse(
-                row,
-                f"is {given:.10g}, and the marginal's values there run from {low + trend:.6g} to "
-                f"{high + trend:.6g}. Change the marginal, its mean or its variance, or give an "
-                "`error_variance` that explains the gap",
-            )
-        scores, noise = law.scores(values), np.zeros(len(values))
-        for row in np.flatnonzero(errors):
-            scores[row], noise[row] = laws.noisy_score(law, values[row], errors[row])
-        return scores, noise
+        return _scores_of_data(self.law, values, errors, where["value"], refuse)
 
     def footprint(self, made: Footprint) -> Footprint:
         return made + Footprint(preparing=40 * MIB)  # The quadrature of a correlation map.
@@ -95,6 +83,72 @@ class Marginal(Step):
             shapes = f", log-mean {law.log_mean:.7g}, log-variance {law.log_variance:.6g}"
         span = "values from {:.6g} to {:.6g}".format(*law.bounds)
         return [("marginal", f"{self.family}{shapes}; mean {law.mean:.6g}, {span}")]
+
+
+@dataclass(kw_only=True, eq=False)
+class VaryingMarginal(Marginal):
+    """Each place has the family's law with its own variance. `law` is that of the greatest."""
+
+    keeps = Marginal.keeps - {Feature.COVARIANCE}
+
+    amplitude: Amplitude
+
+    @property
+    def reshaping(self) -> Array | None:
+        """The shares of the variance, if they change the law's shape and so its correlations."""
+        if self.law.keeps_shape or not np.ptp(shares := self.amplitude.factors(()) ** 2) > 1e-12:
+            return None
+        return shares
+
+    def apply(self, block: Array, batch: Batch) -> None:
+        shares = self.amplitude.factors(batch.window) ** 2
+        for scores in block:
+            scores[...] = self.law.scaled_values(scores.astype(float), shares)
+
+    def invert(self, values: Array, window: Window) -> Array:
+        return self.law.scaled_scores(values, self.amplitude.factors(window) ** 2)
+
+    def invert_data(
+        self, values: Array, errors: Array, where: Mapping[str, Array], refuse: Refuse
+    ) -> tuple[Array, Array]:
+        shares, found = np.broadcast_to(self.amplitude.shares_at(where), values.shape), []
+        for row, share in enumerate(shares.tolist()):
+            one = slice(row, row + 1)
+            own = values[one], errors[one], where["value"][one]
+            found.append(_scores_of_data(self.law.scaled(share), *own, refuse, first=row))
+        pairs = np.array(found).reshape(-1, 2)
+        return pairs[:, 0], pairs[:, 1]
+
+    def check(self) -> None:
+        super().check()
+        self.amplitude.check()
+
+    def footprint(self, made: Footprint) -> Footprint:
+        working = Footprint(working=56 * self.field.domain.size)
+        return self.amplitude.footprint(super().footprint(made)) + working
+
+    def describe(self) -> list[tuple[str, str]]:
+        return [(key, f"{text}, at the greatest variance") for key, text in super().describe()]
+
+
+def _scores_of_data(
+    law: Law, values: Array, errors: Array, given: Array, refuse: Refuse, first: int = 0
+) -> tuple[Array, Array]:
+    """`given` are the values with any trend, and `first` is the row of the first."""
+    low, high = law.bounds
+    slack = 6 * np.sqrt(errors) + 1e-12 * np.abs(values) + 1e-12 * law.variance**0.5
+    for row in np.flatnonzero((values < low - slack) | (values > high + slack)):
+        trend = given[row] - values[row]
+        raise refuse(
+            first + row,
+            f"is {given[row]:.10g}, and the marginal's values there run from {low + trend:.6g} to "
+            f"{high + trend:.6g}. Change the marginal, its mean or its variance, or give an "
+            "`error_variance` that explains the gap",
+        )
+    scores, noise = law.scores(values), np.zeros(len(values))
+    for row in np.flatnonzero(errors):
+        scores[row], noise[row] = laws.noisy_score(law, values[row], errors[row])
+    return scores, noise
 
 
 @lru_cache(32)

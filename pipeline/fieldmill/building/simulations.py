@@ -31,7 +31,7 @@ from fieldmill_engine.steps.chain import Chain
 from fieldmill_engine.steps.conditioning.drift import Drift
 from fieldmill_engine.steps.conditioning.observations import Intervals
 from fieldmill_engine.steps.conditioning.step import Conditioning
-from fieldmill_engine.steps.marginal import Marginal
+from fieldmill_engine.steps.marginal import Marginal, VaryingMarginal
 from fieldmill_engine.steps.plurigaussian import Realizes
 from fieldmill_engine.steps.transforms import TRANSFORMS
 from fieldmill_engine.steps.trend import Trend
@@ -73,9 +73,13 @@ def chain(spec: Spec, name: str, variance: float | None = None) -> Chain:
         gridded = trend.file.arrays if trend.file else None
         field.trend = Trend(f"fields.{name}.trend", domain, trend.slopes, gridded)
     field.trend = wind.trend(spec, field)
+    amplitudes = variations.amplitudes(spec, field)
     if law := given.marginal:
+        make: Callable[..., Marginal] = Marginal
+        if amplitudes and amplitudes[0].key == "variance":
+            make = partial(VaryingMarginal, amplitude=amplitudes.pop(0))
         shapes = tuple(law.shapes.items())
-        marginal = Marginal(field=field, family=law.name, shapes=shapes, sample=law.file)
+        marginal = make(field=field, family=law.name, shapes=shapes, sample=law.file)
     transforms = [TRANSFORMS[n](field=field, **each.parameters) for n, each in given.steps.items()]
     made = Chain.of(
         field,
@@ -84,7 +88,7 @@ def chain(spec: Spec, name: str, variance: float | None = None) -> Chain:
         _conditioning(spec, field),
         bool(spec.ensemble.antithetic),
         covariances.is_intrinsic(spec, name),
-        variations.amplitudes(spec, field),
+        amplitudes,
     )
     return facies.with_observed(spec, wind.with_scaling(spec, made))
 

@@ -12,8 +12,8 @@ from fieldmill.config.spec import Spec
 from fieldmill.config.timing import History
 from fieldmill.config.varying import Varying
 from fieldmill_engine.covariance.arrival import SinceArrival
-from fieldmill_engine.covariance.envelopes import ENVELOPES, Envelope
 from fieldmill_engine.covariance.models import MODELS
+from fieldmill_engine.covariance.models.envelopes import ENVELOPES, Envelope
 from fieldmill_engine.covariance.models.records import Record
 from fieldmill_engine.covariance.target import Multivariate, Variation
 from fieldmill_engine.domains.base import Domain

@@ -9,7 +9,7 @@ from pydantic import ValidationInfo
 
 from fieldmill.config import parameters
 from fieldmill.config.schema import Problem, grid_axes, refuse_unknown
-from fieldmill_engine.covariance.envelopes import ENVELOPES
+from fieldmill_engine.covariance.models.envelopes import ENVELOPES
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics.arrays import Array
 

@@ -46,9 +46,10 @@ class Subject:
         spec = self.job.spec
         if not self.job.fields[name].varies:
             return False
-        return bool(self.unknown) or not variations.are_stationary(
-            spec, covariances.group_of(spec, name)
-        )
+        if self.unknown:
+            return True
+        names = covariances.group_of(spec, name)
+        return bool(self.job.recipes[names].terms) or not variations.are_stationary(spec, names)
 
     def require_models(self) -> None:
         if self.unknown:

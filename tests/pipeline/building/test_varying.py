@@ -116,6 +116,42 @@ def test_under_a_marginal_the_values_have_the_model_where_the_map_is_flat():
     np.testing.assert_allclose(delivered[24, 24:], 2 * np.exp(-X[:24] / 4), atol=2e-3)
 
 
+VARIANCES = np.where(X < 24, 0.25, 3.0)
+SKEWED = {"model": "exponential", "length": 3, "variance": along("x", VARIANCES), "mean": 1}
+
+
+def test_a_lognormal_with_a_map_of_the_variance_has_the_law_and_the_model_of_each_place():
+    plan = fieldmill.plan(on(LINE, SKEWED | {"marginal": "lognormal"}))
+    spreads = np.sqrt(np.log1p(VARIANCES))
+    delivered = np.expm1(np.outer(spreads, spreads) * covariance(plan))
+    for at in 0, 24:
+        found = delivered[at, at : at + 24] / VARIANCES[at]
+        np.testing.assert_allclose(found, np.exp(-X[:24] / 3), atol=1e-3)
+    values = plan.realize(range(2000))["f"]
+    for at in 5, 40:
+        law = stats.lognorm(spreads[at], scale=(1 + VARIANCES[at]) ** -0.5)
+        assert stats.kstest(values[:, at], law.cdf).pvalue > 1e-3
+
+
+def test_another_law_is_stretched_about_its_mean_by_a_map_of_the_variance():
+    made, plain = (
+        fieldmill.plan(on(LINE, SKEWED | {"marginal": "laplace"} | keys)).realize(0)["f"] - 1
+        for keys in ({}, {"variance": 1})
+    )
+    np.testing.assert_allclose(made, plain * VARIANCES**0.5, atol=1e-6)
+
+
+def test_observations_are_scored_by_the_law_of_their_place():
+    data = {"file": {"x": [5, 40], "value": [2.0, 2.0]}}
+    field = SKEWED | {"marginal": "lognormal", "observations": data}
+    pair = fieldmill.generate(on(LINE, field) | {"ensemble": {"size": 2, "antithetic": True}}).f
+    logs = np.log(pair.values).mean(axis=0) + np.log1p(VARIANCES) / 2
+    for at in 5, 40:
+        kriged = np.log1p(VARIANCES[at] * np.exp(-1 / 3)) / np.log1p(VARIANCES[at])
+        assert logs[at + 1] == pytest.approx(kriged * logs[at], abs=2e-3)
+    np.testing.assert_array_equal(pair[:, [5, 40]], 2)
+
+
 def test_observations_on_nodes_and_between_them_give_the_conditional_law():
     at, values = np.array([5, 20.4, 40]), np.array([1.0, -2, 0.5])
     data = {"file": {"x": at, "value": values}}
@@ -180,6 +216,8 @@ def test_a_realization_is_the_stationary_field_of_its_draws_within_the_certifica
 
 
 STORED = {
+    "stretched": config(SKEWED | {"marginal": "logistic"}) | {"grid": LINE},
+    "laws": config(SKEWED | {"marginal": "lognormal"}) | {"grid": LINE},
     "draws": config(DRAWN | {"transform": "exp"}) | {"grid": PLANE},
     "maps": config(GROWING | {"variance": along("x", 1 + X)}) | {"grid": LINE},
 }
@@ -199,7 +237,7 @@ def test_a_store_is_extended_verified_reported_and_exported(name, tmp_path, clie
         xr.testing.assert_equal(back.f, stored.f[[9, 2]])
 
     # The same values, in the wrong places or realizations.
-    wrong = stored.f.values[:, ::-1] if name == "maps" else stored.f.values[::-1]
+    wrong = stored.f.values[:, ::-1] if name != "draws" else stored.f.values[::-1]
     checks = statistical.of_realizations(subject.of(subject.opened(store), None), {"f": wrong})
     assert {"variance", "covariance"} & {check.name for check in checks if check.status == "failed"}
 
@@ -221,7 +259,13 @@ def test_a_store_is_extended_verified_reported_and_exported(name, tmp_path, clie
         ({"length": {"normal": [2, 1]}}, "is -1 in some draws"),
         ({"length": {"uniform": [3, 2]}}, "least, greatest"),
         ({"length": {"values": [2, 3]}}, "has 2 values"),
-        ({"variance": along("x", 1 + X), "marginal": "uniform"}, "does not go with `marginal`"),
+        (
+            {
+                "variance": along("x", 1 + X),
+                "transform": {"name": "facies", "proportions": [0.5, 0.5]},
+            },
+            "off their proportions",
+        ),
     ],
 )
 def test_what_cannot_be_made_is_refused_by_its_place(keys, message):

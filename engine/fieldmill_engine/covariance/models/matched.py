@@ -8,8 +8,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import fft
 
-from fieldmill_engine.covariance.envelopes import Envelope
 from fieldmill_engine.covariance.models.base import parameter
+from fieldmill_engine.covariance.models.envelopes import Envelope
 from fieldmill_engine.covariance.models.records import Record
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics import oscillators

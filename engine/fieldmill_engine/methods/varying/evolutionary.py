@@ -186,11 +186,10 @@ class Evolutionary(Linear):
         for place, amplitudes in zip(places.T, terms.amplitudes(places), strict=True):
             system, local = own.system_at(place), None
             if laws:
-                assert laws.delivered.variation
-                local = Translation(laws.delivered.variation.at(own.box.numbers(place)), laws.laws)
+                local = laws.at(own.box.numbers(place))
                 if not np.allclose((system := local.delivered).variances, laws.delivered.variances):
                     raise ModelError(
-                        "these maps change the variance, and a marginal has one. Give `variance`"
+                        "these maps change the variance, which a marginal needs. Give `variance`"
                     )
             found.append(certificate.errors(system, _covariances(own, system, amplitudes), local))
         worst = Errors.worst(found)
