@@ -116,7 +116,7 @@ class VaryingMarginal(Marginal):
             one = slice(row, row + 1)
             own = values[one], errors[one], where["value"][one]
             found.append(_scores_of_data(self.law.scaled(share), *own, refuse, first=row))
-        pairs = np.array(found).reshape(-1, 2)
+        pairs: Array = np.array(found).reshape(-1, 2)
         return pairs[:, 0], pairs[:, 1]
 
     def check(self) -> None:
