@@ -20,12 +20,12 @@ from fieldmill.config.spec import Spec
 from fieldmill.config.varying import Varying
 from fieldmill.errors import ConfigError
 from fieldmill.wording import format_bytes, nearest
-from fieldmill_engine.drawn import Drawn
+from fieldmill_engine.assembly.drawn import Drawn
+from fieldmill_engine.assembly.simulation import Simulation, label
 from fieldmill_engine.errors import ModelError, Refusal
 from fieldmill_engine.methods.base import Options, Recipe
 from fieldmill_engine.numerics import memory_budget
 from fieldmill_engine.numerics.arrays import Array
-from fieldmill_engine.simulation import Simulation, label
 from fieldmill_engine.steps.base import Field
 from fieldmill_engine.steps.chain import Chain
 from fieldmill_engine.steps.conditioning.drift import Drift
@@ -166,7 +166,9 @@ def refusals(names: Group) -> Iterator[None]:
 
 
 def operator(spec: Spec, recipes: Mapping[Group, Recipe], name: str) -> Any:
-    from fieldmill_engine.operators import operator_of  # Slow to import, and seldom needed.
+    from fieldmill_engine.assembly.operators import (
+        operator_of,
+    )  # Slow to import, and seldom needed.
 
     for names in (names for names in recipes if name in names):
         for each in variations.draws(spec, names):

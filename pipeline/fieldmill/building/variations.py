@@ -11,16 +11,16 @@ from fieldmill.config.maps import MapSpec
 from fieldmill.config.spec import Spec
 from fieldmill.config.timing import History
 from fieldmill.config.varying import Varying
+from fieldmill_engine.assembly.drawn import Drawn
+from fieldmill_engine.assembly.simulation import Simulation
 from fieldmill_engine.covariance.arrival import SinceArrival
 from fieldmill_engine.covariance.models import MODELS
 from fieldmill_engine.covariance.models.envelopes import ENVELOPES, Envelope
 from fieldmill_engine.covariance.models.records import Record
 from fieldmill_engine.covariance.target import Multivariate, Variation
 from fieldmill_engine.domains.base import Domain
-from fieldmill_engine.drawn import Drawn
 from fieldmill_engine.methods.varying.numbers import is_angle
 from fieldmill_engine.numerics.arrays import Array
-from fieldmill_engine.simulation import Simulation
 from fieldmill_engine.steps.amplitude import Amplitude, Enveloped
 from fieldmill_engine.steps.base import Field
 from fieldmill_engine.steps.trend import Trend

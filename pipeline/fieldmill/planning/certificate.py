@@ -13,12 +13,12 @@ from fieldmill.config.spec import Spec
 from fieldmill.planning.ticker import Ticker
 from fieldmill.planning.workspace import Machine
 from fieldmill.wording import by_axis
+from fieldmill_engine.assembly.simulation import label
 from fieldmill_engine.covariance.graded import Grading
 from fieldmill_engine.covariance.two_scale.split import Split
 from fieldmill_engine.methods import registry
 from fieldmill_engine.methods.base import Factoring, Neighbourhood, Recipe, Terms
 from fieldmill_engine.numerics.memory_budget import Footprint
-from fieldmill_engine.simulation import label
 
 _RULES = {
     "split": Split,

@@ -11,8 +11,8 @@ from fieldmill.building.covariances import Group
 from fieldmill.config.spec import Spec
 from fieldmill.errors import Caution, ConfigError
 from fieldmill.planning.job import recipes_of
+from fieldmill_engine.assembly.simulation import increments_cautions
 from fieldmill_engine.methods.base import Workspace
-from fieldmill_engine.simulation import increments_cautions
 
 _LARGEST_LATTICE = 2**25
 

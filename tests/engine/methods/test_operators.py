@@ -27,6 +27,8 @@ def test_every_linear_method_passes_the_dot_test_and_has_its_covariance(method, 
     operators, domain = [plan.operator(name) for name in names], simulation.system.domain
     for operator in operators:
         assert_adjoint(operator)
+    if method.varying:  # It has no covariance by lag. test_varying.py has its closed forms.
+        return
     nodes = np.arange(domain.size)
     for (j, k), entry in simulation.system.entries.items():
         made = operators[j] @ (operators[k].H @ (nodes == 1))

@@ -41,6 +41,7 @@ def test_every_model_has_a_test_of_its_ensemble():
     elsewhere = {
         "test_isotropic": ["ring", "shells", "custom"],
         "test_fractional": ["fractional_brownian", "fractional_noise"],
+        "test_earthquakes": ["response_spectrum"],
         "test_papers": ["ricker"],
         "test_space_time": ["gneiting", "kanai_tajimi", "clough_penzien", "von_karman", "kaimal"],
         "test_tabulated": ["table", "sample"],

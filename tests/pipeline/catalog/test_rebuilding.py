@@ -18,7 +18,7 @@ from fieldmill.execution import cluster, runner
 from fieldmill.storage.base import Lease
 from fieldmill.store import state, writing
 from fieldmill.store.pointer import Pointer
-from fieldmill_engine.simulation import Realizer
+from fieldmill_engine.assembly.simulation import Realizer
 from support import config, contents, sample, stamps
 
 

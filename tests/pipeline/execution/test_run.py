@@ -18,7 +18,7 @@ from fieldmill import ConfigError, RunError, StoreError, machine, storage
 from fieldmill.planning.schedules import whole
 from fieldmill.storage.local import LocalPath
 from fieldmill.store import state, writing
-from fieldmill_engine.simulation import Realizer
+from fieldmill_engine.assembly.simulation import Realizer
 from support import ROOT, arrays_of, config, contents, job_of, stamps, wait_for
 
 CHUNKS = {"realization": 4, "y": 5}

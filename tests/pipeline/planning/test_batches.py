@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fieldmill
-from fieldmill_engine.simulation import Realizer
+from fieldmill_engine.assembly.simulation import Realizer
 from support import config
 
 FIELD = {"model": "exponential", "length": 3}

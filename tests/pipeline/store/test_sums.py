@@ -15,7 +15,7 @@ from fieldmill.execution import reduction
 from fieldmill.planning.schedules import tree, whole
 from fieldmill.planning.schedules.tree import Tree
 from fieldmill.store.sums import FOLDER, Sums
-from fieldmill_engine.simulation import Realizer
+from fieldmill_engine.assembly.simulation import Realizer
 from support import config, contents, job_of, wait_for
 
 LEAF = 32

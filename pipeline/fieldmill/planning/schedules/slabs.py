@@ -18,9 +18,9 @@ from fieldmill.planning.executors import DryRun, LocalExecutor
 from fieldmill.planning.schedules.base import OpenArrays, RunningSums, Schedule, Workers
 from fieldmill.planning.schedules.slab_statistics import Read, Round, SlabStatistics
 from fieldmill.wording import format_bytes
+from fieldmill_engine.assembly.simulation import Simulation
 from fieldmill_engine.numerics.arrays import Array, Box, boxes, shape_of, whole
 from fieldmill_engine.numerics.out_of_core import Cuts, Executor, Scratch
-from fieldmill_engine.simulation import Simulation
 
 _ROUND = 32  # Realizations between two saves, each of which moves the bytes of 18.
 _ROUND_IN_SCRATCH = 8  # Fewer where they are not stored, since they wait in scratch.

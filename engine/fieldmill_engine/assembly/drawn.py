@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fieldmill_engine.assembly.simulation import Outcome, Simulation, label
 from fieldmill_engine.errors import ModelError, Refusal
 from fieldmill_engine.methods import common
 from fieldmill_engine.methods.base import Recipe, Workspace
@@ -14,7 +15,6 @@ from fieldmill_engine.methods.search import round_up
 from fieldmill_engine.numerics import memory_budget
 from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.numerics.memory_budget import Footprint
-from fieldmill_engine.simulation import Outcome, Simulation, label
 
 Numbers = Sequence[float]
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from fieldmill_engine.assembly.simulation import Simulation
 from fieldmill_engine.errors import Refusal
 from fieldmill_engine.methods import registry
 from fieldmill_engine.methods.base import Linear, LinearMap, Recipe
 from fieldmill_engine.numerics.arrays import Array
-from fieldmill_engine.simulation import Simulation
 from fieldmill_engine.steps.amplitude import Amplitude
 from fieldmill_engine.steps.conditioning.priors import Prior
 from fieldmill_engine.steps.conditioning.solution import Solution
