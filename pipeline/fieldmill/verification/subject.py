@@ -16,7 +16,7 @@ from fieldmill.planning.schedules.base import Schedule
 from fieldmill.planning.schedules.whole import WholeRealizations
 from fieldmill.store.state import ROOT, State, existing
 from fieldmill.verification.checks import Skipped
-from fieldmill_engine import simulation
+from fieldmill_engine.assembly import simulation
 from fieldmill_engine.methods import registry
 from fieldmill_engine.numerics.memory_budget import Footprint
 

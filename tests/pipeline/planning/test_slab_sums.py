@@ -12,7 +12,7 @@ from fieldmill.planning import memory, slab_limits
 from fieldmill.planning.schedules import slabs
 from fieldmill.storage.arrays import StoredArray
 from fieldmill.store.sums import FOLDER, Sums
-from fieldmill_engine import simulation
+from fieldmill_engine.assembly import simulation
 from support import contents, job_of
 
 STORED = pytest.mark.parametrize("stored", [True, False], ids=["fields", "none"])
