@@ -1,6 +1,7 @@
 """One realization: fieldmill beside powerbox and a bare inverse FFT, and on two threads."""
 
 import math
+import os
 import random
 import statistics
 import time
@@ -34,6 +35,20 @@ def name_of(shape: tuple[int, ...]) -> str:
     return f"{shape[0]}{'²³'[len(shape) - 2]}"
 
 
+def with_jax(shape: tuple[int, ...]) -> Callable[[int], object]:
+    """powerbox, compiled, in float32. JAX's threads keep the one core that they start on."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    import jax
+    from powerbox.jax import PowerBox
+
+    box = PowerBox(shape=shape, size=tuple(map(float, shape)), pk=lambda k: k**-2.0, usejit=True)
+    keys = [jax.random.key(i) for i in range(ROUNDS + 1)]
+    assert box.delta_x(keys[0]).block_until_ready().dtype == np.float32
+    os.sched_setaffinity(0, cores)
+    return lambda i: box.delta_x(keys[i]).block_until_ready()
+
+
 def contenders(shape: tuple[int, ...]) -> dict[str, Callable[[int], object]]:
     """Each makes a periodic field with the spectrum |κ|^−2, and has done its set-up."""
 
@@ -60,21 +75,24 @@ def contenders(shape: tuple[int, ...]) -> dict[str, Callable[[int], object]]:
         "threads": lambda i: single.realize(i, threads=2),
         "irfftn": lambda _: fft.irfftn(modes, shape),
         "powerbox": lambda _: box.delta_x(),
+        "jax": with_jax(shape),
     }
 
 
 def main() -> None:
-    print("Plan.realize: median ns per point, periodic, on one thread but for the last column\n")
+    print("Plan.realize: median ns per point, periodic, on one thread but for one column\n")
     print(
         "| Grid | float32 | with FFTW | float64 | irfftn | powerbox | powerbox ÷ float32 (≥ 7) "
-        "| ÷ FFTW (≥ 10) | ÷ float64 (≥ 4) | float32 ÷ irfftn (≤ 1.1) | float32 ÷ two threads |"
+        "| ÷ FFTW (≥ 10) | ÷ float64 (≥ 4) | float32 ÷ irfftn (≤ 1.1) | float32 ÷ two threads "
+        "| powerbox with JAX | ÷ float32 |"
     )
-    print("|---" * 11 + "|")
+    print("|---" * 13 + "|")
     for shape in SHAPES:
         seconds = medians(list(contenders(shape).values()), ROUNDS)
-        *ours, shared, bare, peer = (each * 1e9 / math.prod(shape) for each in seconds)
+        *ours, shared, bare, peer, rival = (each * 1e9 / math.prod(shape) for each in seconds)
         cells = [f"{each:.1f}" for each in (*ours, bare, peer, *(peer / cost for cost in ours))]
         cells += [f"{ours[0] / bare:.2f}", f"{ours[0] / shared:.2f}"]
+        cells += [f"{rival:.1f}", f"{rival / ours[0]:.1f}"]
         print(f"| {name_of(shape)} | {' | '.join(cells)} |", flush=True)
 
 
