@@ -85,6 +85,7 @@ class Search:
         system, tolerance = self.problem.system, self.problem.options.aim
         brief = brief and self.problem.options.weights == "auto"
         may_tabulate = not (brief and system.tabulated) or method.is_fallback(self.problem)
+        may_tabulate |= method.varying  # It has no rival.
         if not (may_tabulate or self._suits(method)):
             return
         budget = _first_budget(system) if brief else _whole_budget(system)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
-from fieldmill.building import covariances
+from fieldmill.building import covariances, variations
 from fieldmill.config import loading
 from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
@@ -47,6 +47,11 @@ def describe(
         for name in (first, other or first):
             if name not in loaded.fields:
                 raise ConfigError(f"no field {name!r}. {nearest(name, loaded.fields, 'fields')}.")
+            if variations.any_varies(loaded, covariances.group_of(loaded, name)):
+                raise ConfigError(
+                    f"fields.{name}: its statistics vary, so it has no one covariance by lag. "
+                    "Describe it with numbers in the place of its maps, draws and envelope."
+                )
         if not covariances.domain_of(loaded).regular:
             raise ConfigError(
                 "grid: lags need a regular grid. Give grid.shape, with even axes in a plane."

@@ -106,6 +106,18 @@ def test_tied_fields_share_a_map():
     np.testing.assert_allclose(dense(plan).T @ dense(plan, "g"), -gaussian_on_a_line(), atol=2e-3)
 
 
+def test_a_coherence_ties_fields_that_have_maps():
+    given = on(LINE, GROWING) | {"fields": dict.fromkeys("fg", GROWING)}
+    plan = fieldmill.plan(given | {"coherence": [{"between": ["f", "g"], "value": 0.6}]})
+    cross = dense(plan).T @ dense(plan, "g")
+    np.testing.assert_allclose(cross, 0.6 * gaussian_on_a_line(), atol=1e-3)
+
+
+def test_there_is_no_covariance_by_lag_to_describe():
+    with pytest.raises(ConfigError, match="no one covariance by lag"):
+        fieldmill.describe(on(LINE, GROWING))
+
+
 def test_under_a_marginal_the_values_have_the_model_where_the_map_is_flat():
     lengths = np.where(X < 24, 2.0, 4.0)
     field = {"model": "exponential", "length": along("x", lengths), "variance": 2, "mean": 1}

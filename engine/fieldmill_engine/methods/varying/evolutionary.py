@@ -216,8 +216,10 @@ def _obstacle(problem: Problem) -> str | None:
     assert system.variation
     maps = f"a map of {system.variation.labels[0]}"
     if not (system.domain.regular or spectra.record_of(system)):
-        others = "`variance` and the spectrum of ground motion or wind"
-        return f"{maps} needs a regular grid. Elsewhere, {others} may be maps"
+        others = (
+            "the spectrum of ground motion or wind, and the `variance` of any law but the lognormal"
+        )
+        return f"{maps} needs a regular grid. Elsewhere, only these may be maps: {others}"
     if system.domain.complex or options.fixed:
         return f"{maps} needs real values and Gaussian amplitudes. Change [output] or [method]"
     if system.singular or system.intrinsic:
