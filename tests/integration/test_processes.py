@@ -46,6 +46,7 @@ def test_run_from_python_starts_its_own_cluster(tmp_path, call):
 )
 def test_the_local_cluster_fits_the_cores_memory_and_tasks(monkeypatch, cores, memory, expected):
     plan = fieldmill.plan(SPEC)
+    free = int(memory * plan.memory_bytes)
     monkeypatch.setattr(machine, "available_cores", lambda: cores)
-    monkeypatch.setattr(machine, "available_memory", lambda: int(memory * plan.memory_bytes))
+    monkeypatch.setattr(machine, "available_memory", lambda: free)
     assert cluster.size_local(plan, None) == (expected or plan.tasks)

@@ -27,6 +27,7 @@ def test_an_example_loads_where_it_is_written(name, tmp_path):
     program, _, path = init(name, "--out", tmp_path).partition("Next: ")[2].strip().rpartition(" ")
     assert path.startswith(str(tmp_path))
     if program == "python":
+        pytest.importorskip("gstools")
         runpy.run_path(path)
     else:
         {"fieldmill run": fieldmill.load, "fieldmill rebuild": entries.read}[program](path)
