@@ -64,14 +64,7 @@ def over_draws(
 ) -> Drawn | None:
     if not (found := draws(spec, names)):
         return None
-    counts = [
-        _MOST_LISTED
-        if draw.is_listed and len({*draw.numbers}) <= _MOST_LISTED
-        else _ANGLES
-        if is_angle(each.label)
-        else _OTHERS
-        for each, draw in found.items()
-    ]
+    counts = [_values_to_certify(each, draw) for each, draw in found.items()]
     while (
         np.prod([len(d.across(n)) for d, n in zip(found.values(), counts, strict=True)])
         > _MOST_CERTIFIED
@@ -89,6 +82,12 @@ def over_draws(
         ],
         [draw.across(count) for draw, count in zip(found.values(), counts, strict=True)],
     )
+
+
+def _values_to_certify(each: Varying, draw: Draw) -> int:
+    if draw.is_listed and len({*draw.numbers}) <= _MOST_LISTED:
+        return _MOST_LISTED
+    return _ANGLES if is_angle(each.label) else _OTHERS
 
 
 def with_maps(
@@ -128,15 +127,13 @@ def envelope_of(spec: Spec, name: str) -> Envelope | None:
 def amplitudes(spec: Spec, field: Field) -> list[Amplitude]:
     given, domain, found = spec.fields[field.name], field.domain, list[Amplitude]()
     source, greatest = given.varying.get("variance"), given.variance or 1.0
-    if isinstance(source, MapSpec):
-        trend = Trend(f"fields.{field.name}.variance", domain, {}, source.file.arrays)
-        found.append(Amplitude(field=field, variances=trend, greatest=greatest))
-    elif isinstance(source, History):
-        found.append(
-            Amplitude(
-                field=field, variances=_timed(spec, field.name, domain, source), greatest=greatest
-            )
+    if isinstance(source, MapSpec | History):
+        variances = (
+            Trend(f"fields.{field.name}.variance", domain, {}, source.file.arrays)
+            if isinstance(source, MapSpec)
+            else _timed(spec, field.name, domain, source)
         )
+        found.append(Amplitude(field=field, variances=variances, greatest=greatest))
     if envelope := envelope_of(spec, field.name):
         squared = _timed(spec, field.name, domain, lambda elapsed: envelope(elapsed) ** 2)
         found.append(Enveloped(field=field, variances=squared, shape=envelope.name))

@@ -19,7 +19,6 @@ _QUIET = 1e-9  # In place of zero, so that the values still tell the Gaussian fi
 @dataclass(frozen=True, kw_only=True)
 class Envelope(Parametrized, ABC):
     name: ClassVar[str]
-    formula: ClassVar[str]
 
     start: float = parameter("time of quiet before it", 0.0, at_least=0, at_most=1e50)
 
@@ -38,7 +37,6 @@ class Jennings(Envelope):
     """Jennings, Housner and Tsai (1968), as Amin and Ang also have it."""
 
     name = "jennings"
-    formula = "(t/rise)², then 1 for the time `strong`, then falling as exp(−t/decay)"
 
     rise: float = positive("time to full strength")
     strong: float = parameter("time at full strength", at_least=0, at_most=1e50)
@@ -51,8 +49,9 @@ class Jennings(Envelope):
 
 @dataclass(frozen=True, kw_only=True)
 class Trapezoid(Envelope):
+    """A straight rise, then 1 for the time `strong`, then a straight fall."""
+
     name = "trapezoid"
-    formula = "a straight rise, then 1 for the time `strong`, then a straight fall"
 
     rise: float = positive("time to full strength")
     strong: float = parameter("time at full strength", at_least=0, at_most=1e50)
@@ -66,8 +65,9 @@ class Trapezoid(Envelope):
 
 @dataclass(frozen=True, kw_only=True)
 class ShinozukaSato(Envelope):
+    """exp(−alpha·t) − exp(−beta·t), over its greatest value."""
+
     name = "shinozuka_sato"
-    formula = "exp(−alpha·t) − exp(−beta·t), over its greatest value"
 
     alpha: float = positive("rate of the fall")
     beta: float = positive("rate of the rise, above `alpha`")
@@ -86,8 +86,9 @@ class ShinozukaSato(Envelope):
 
 @dataclass(frozen=True, kw_only=True)
 class SaragoniHart(Envelope):
+    """((t/peak)·exp(1 − t/peak))^exponent, the gamma envelope."""
+
     name = "saragoni_hart"
-    formula = "((t/peak)·exp(1 − t/peak))^exponent, the gamma envelope"
 
     peak: float = positive("time of full strength")
     exponent: float = parameter("larger is briefer", 1.25, above=0, at_most=100)
