@@ -10,12 +10,15 @@ import numba
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first call, release the GIL, and keep the machine code on disk."""
+def kernel(function: Callable[..., Any], *signature: Any) -> Any:
+    """Compile on first call, release the GIL, and keep the machine code on disk.
+
+    With a signature it is compiled at once, and for no other.
+    """
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(*signature, cache=True, **_OPTIONS)(function)
     except RuntimeError:  # No folder is writable, as in a read-only container.
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(*signature, **_OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -3,6 +3,7 @@
 A library's own threads would regroup the lines of a transform, and with that its rounding.
 """
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -16,21 +17,26 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 
-LEAST_ITEMS = 8
-"""For each thread. That repays its start, and keeps its buffers a small share of the whole."""
+LEAST_ITEMS = 4
+"""For each thread. That repays its waking, and keeps its buffers a small share of the whole."""
 
-_current: ContextVar[tuple[int, ThreadPoolExecutor] | None] = ContextVar("threads", default=None)
+_count: ContextVar[int] = ContextVar("threads", default=1)
 
 
 @contextmanager
 def using(count: int) -> Iterator[None]:
     """Let `each` use so many threads, with the one that calls it."""
-    with ThreadPoolExecutor(max(count - 1, 1), "fieldmill-transform") as helpers:
-        token = _current.set((count, helpers))
-        try:
-            yield
-        finally:
-            _current.reset(token)
+    token = _count.set(count)
+    try:
+        yield
+    finally:
+        _count.reset(token)
+
+
+@cache
+def _helpers(process: int, count: int) -> ThreadPoolExecutor:
+    """They are kept, and with them their buffers. A forked process has none of its parent's."""
+    return ThreadPoolExecutor(count, "fieldmill-transform")
 
 
 _blas_lock = threading.Lock()
@@ -88,12 +94,14 @@ def each(step: Callable[[Item], None], items: Sequence[Item]) -> None:
         finally:
             left.clear()  # After an error or an interrupt, the others stop too.
 
-    count, helpers = _current.get() or (1, None)
-    more = min(count, len(items) // LEAST_ITEMS) - 1
-    helping = [helpers.submit(work) for _ in range(more)] if helpers else []
+    count = _count.get()
+    more = range(min(count, len(items) // LEAST_ITEMS) - 1)
+    helping = [_helpers(os.getpid(), count - 1).submit(work) for _ in more]
     try:
         work()
     finally:
-        wait(helping)
-    for helper in helping:
+        # One that has not begun may be waiting behind another caller's.
+        begun = [helper for helper in helping if not helper.cancel()]
+        wait(begun)
+    for helper in begun:
         helper.result()

@@ -7,7 +7,7 @@ import reference
 from fieldmill_engine.methods.base import Options, Recipe
 from fieldmill_engine.methods.lattice import synthesis
 from fieldmill_engine.methods.lattice.synthesis import LatticeSampler
-from fieldmill_engine.numerics import fourier, streams, threads
+from fieldmill_engine.numerics import streams, threads
 from support import make_grid, make_target, mode_variances
 
 
@@ -51,7 +51,6 @@ def test_fft_equals_the_literal_cosine_sum(
     if blocks:
         monkeypatch.setattr(synthesis, "_BATCH_POINTS", 1)
         monkeypatch.setattr(synthesis, "_BLOCK_BYTES", 200)
-        monkeypatch.setattr(fourier, "_LONGEST_IN_PLACE", 2)
     made, weights = synthesizer(shape, lattice, dtype, fixed, library)
     z = reference.draws(9, "f", 5, lattice, fixed).ravel()
     amplitudes = np.sqrt(reference.full_weights(weights, lattice)).ravel() * np.abs(z)

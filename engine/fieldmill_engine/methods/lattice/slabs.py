@@ -193,12 +193,11 @@ class _Synthesis:
         made = LatticeSampler(
             self.shape, self.lattice, factor, [self.stream], self.options, columns
         )
-        held[..., columns] = made.leading_axes(number)
+        held[..., columns] = made.leading_axes(number)[0]
 
     def _values(self, held: Scratch, rows: Box) -> Array:
-        from fieldmill_engine.numerics import fourier
+        from fieldmill_engine.numerics.fourier.lines import Lines
 
         modes = held[rows]
-        values = np.empty((*modes.shape[:-1], self.lattice[-1]), self.options.dtype)
-        fourier.LIBRARIES[self.options.library]().to_real(modes, values)
-        return np.ascontiguousarray(values[..., : self.shape[-1]])
+        values = np.empty((*modes.shape[:-1], self.shape[-1]), self.options.dtype)
+        return Lines(self.options.library).inverse(modes, values, modes.ndim - 1, self.lattice[-1:])

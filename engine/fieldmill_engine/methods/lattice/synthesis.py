@@ -1,9 +1,8 @@
 """Realizations on a lattice: noise × weights, an inverse FFT, and a crop."""
 
+import itertools
 import math
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from fieldmill_engine.covariance import folding
 from fieldmill_engine.methods.base import Options
 from fieldmill_engine.methods.lattice.weights import Factor
-from fieldmill_engine.numerics import fourier, threads
+from fieldmill_engine.numerics import threads
 from fieldmill_engine.numerics.arrays import (
     Array,
     Box,
@@ -21,6 +20,8 @@ from fieldmill_engine.numerics.arrays import (
     half_shape,
     whole,
 )
+from fieldmill_engine.numerics.buffers import Buffers
+from fieldmill_engine.numerics.fourier.lines import Lines
 from fieldmill_engine.numerics.jit import kernel
 from fieldmill_engine.numerics.noise import Noise
 
@@ -55,13 +56,14 @@ class LatticeSampler:
         dtype, fixed = options.dtype, options.fixed
         self._shape, self._lattice, self._streams, self._dtype = shape, lattice, streams, dtype
         self._real, self._complex = dtype.kind == "f", np.result_type(dtype, np.complex64)
-        self._fft, self._local = fourier.LIBRARIES[options.library](), threading.local()
+        self._fft, self._buffers = Lines(options.library), Buffers()
         # Small fields are transformed several at a time. An FFT library may round a row differently
         # by its place in a batch, so each realization always has the same place in the same batch.
         self._batch = 2 ** int(math.log2(max(_BATCH_POINTS // math.prod(lattice), 1)))
         self._room = _BLOCK_BYTES // self._complex.itemsize
         columns = columns or slice(0, half_shape(lattice)[-1] if self._real else lattice[-1])
         self._held = (*lattice[:-1], columns.stop - columns.start)
+        self._width = self._held[-1] + self._held[-1] % 2 * self._real  # As the noise has it.
         # One real field has its amplitudes fused into the noise. Other systems are mixed after.
         fused = len(streams) == 1 and self._real
         # Amplitudes this far below rounding would only feed slow subnormal numbers to the FFT.
@@ -79,85 +81,64 @@ class LatticeSampler:
         for first in range(start - start % self._batch, stop, self._batch):
             rows = slice(max(start - first, 0), min(stop - first, self._batch))
             into = slice(first + rows.start - start, first + rows.stop - start)
-            self._leading(first, partial(self._last_axis, [each[into] for each in out], rows))
+            self._finish(first, rows, [each[into] for each in out], self._lattice)
         return out
 
-    def leading_axes(self, number: int) -> Array:
-        """The first field of one realization, transformed and cropped on all axes but the last."""
-        out = np.empty((*self._shape[:-1], self._held[-1]), self._complex)
+    def leading_axes(self, number: int) -> list[Array]:
+        """One realization, transformed and cropped on all axes but the last."""
+        shape, row = (1, *self._shape[:-1], self._width), number % self._batch
+        out = [np.empty(shape, self._complex) for _ in self._streams]
+        self._finish(number - row, slice(row, row + 1), out, self._lattice[:-1])
+        return [each[0, ..., : self._held[-1]] for each in out]
 
-        def keep(_: int, box: Box, modes: Array) -> None:
-            out[box] = modes[number % self._batch]
+    def _finish(self, first: int, rows: slice, out: list[Array], sizes: Shape) -> None:
+        """Some `rows` of the batch that starts at `first`, transformed on the axes of `sizes`."""
+        done = min(len(self._shape) - 1, 1)
 
-        self._leading(number - number % self._batch, keep)
-        return out
+        def take_up(block: tuple[int, Box]) -> None:
+            field, box = block
+            modes, into = half_done[field][:, *box], out[field][:, *box]
+            if not sizes[done:]:
+                into[...] = modes[rows]
+            elif len(into) == self._batch:
+                self._fft.inverse(modes, into, 1 + done, sizes[done:])
+            else:
+                values = self._buffers.get("batch", (self._batch, *into.shape[1:]), into.dtype)
+                into[...] = self._fft.inverse(modes, values, 1 + done, sizes[done:])[rows]
 
-    def _last_axis(self, out: list[Array], rows: slice, field: int, box: Box, modes: Array) -> None:
-        """Finish a block, and keep some `rows` of its batch."""
-        size, kept, into = self._lattice[-1], self._shape[-1], out[field][(slice(None), *box)]
-        if not self._real:
-            into[...] = self._fft.along(modes, modes.ndim - 1)[rows, ..., :kept]
-        # FFTW rounds by the alignment of its data, which must not vary with the place in `out`.
-        elif self._batch == 1 and kept == size and size % 4 == 0:
-            self._fft.to_real(modes, into)
-        else:
-            values = self._buffer("rows", (*modes.shape[:-1], size), self._dtype)
-            self._fft.to_real(modes, values)
-            into[...] = values[rows, ..., :kept]
-
-    def _leading(self, first: int, finish: Callable[[int, Box, Array], None]) -> None:
-        """Transform and crop the batch that starts at `first` on all axes but the last.
-
-        `finish` takes a field's number, a range of the first axis, and its values in a buffer.
-        """
-        step = (
-            max(self._room // math.prod(self._held[1:]), 1) if self._batch == 1 else self._shape[0]
+        half_done = self._first_axis(first) if done else self._drawn(first, self._blocks[0])
+        step = max(self._room // math.prod(self._held[1:]), 1)
+        ranges = boxes(
+            whole(self._shape[:done]), [step if self._batch == 1 else self._shape[0]][:done]
         )
-
-        def take_up(field: int, half_done: Array, box: Box) -> None:
-            modes = half_done[(slice(None), *box)]
-            if modes.ndim > 3 and self._batch == 1:  # Memory is far faster read in order.
-                modes, source = self._buffer("planes", modes.shape), modes
-                modes[...] = source
-            modes = modes[..., : self._held[-1]]
-            # Cropping after each axis keeps its padding out of the later transforms.
-            for axis, kept in enumerate(self._shape[1:-1], start=2):
-                modes = self._fft.along(modes, axis)[(slice(None),) * axis + (slice(kept),)]
-            finish(field, box, modes)
-
-        ranges = list(boxes(whole(self._shape[:-1][:1]), [step][: len(self._shape) - 1]))
-        for field, half_done in enumerate(self._first_axis(first)):
-            threads.each(partial(take_up, field, half_done), ranges)
+        threads.each(take_up, [*itertools.product(range(len(out)), ranges)])
 
     def _first_blocks(self) -> Iterator[Box]:
         held = self._held
         steps = [held[0], *block_shape(held[1:], self._room // held[0])]
         if self._batch > 1 or len(held) == 1:
             steps = list(held)
-        elif steps[-1] < held[-1]:  # Whole vectors, but no power of two, for the cache.
-            steps[-1] = max(steps[-1] // 8 * 8 - 4, 12) if self._real else held[-1]
+        elif steps[-1] < held[-1]:  # Whole vectors.
+            steps[-1] = max(steps[-1] // 8 * 8, 8) if self._real else held[-1]
         return boxes(whole(held), steps)
 
     def _first_axis(self, first: int) -> Array:
-        """The modes of every field of a batch, transformed on the first axis unless it is alone."""
-        if len(self._blocks) == 1:
-            modes = self._drawn(first, self._blocks[0])
-            return self._fft.along(modes, 2)[:, :, : self._shape[0]] if modes.ndim > 3 else modes
-        *leading, last = self._held
-        shape = (len(self._streams), self._batch, self._shape[0], *leading[1:], last + last % 2)
-        half_done = self._buffer("all", shape)
+        """The modes of every field of a batch, transformed on the first axis."""
+        shape = (len(self._streams), self._batch, self._shape[0], *self._held[1:-1], self._width)
+        half_done = self._buffers.get("all", shape, self._complex)
 
         def put_down(block: _Block) -> None:
-            (_, *box), modes = block[0], self._fft.across(self._drawn(first, block), 2)
-            width = box[-1].stop - box[-1].start
-            half_done[:, :, :, *box] = modes[:, :, : self._shape[0], ..., :width]
+            (_, *middle, last), modes = block[0], self._drawn(first, block)
+            into = half_done[:, :, :, *middle, last.start : last.start + modes.shape[-1]]
+            self._fft.inverse(modes, into, 2, self._lattice[:1])
 
         threads.each(put_down, self._blocks)
         return half_done
 
     def _drawn(self, first: int, block: _Block) -> Array:
         _, noise, mixing = block
-        modes = self._buffer("block", (len(self._streams), self._batch, *noise.shape))
+        shape = (len(self._streams), self._batch, *noise.shape)
+        modes = self._buffers.get("block", shape, self._complex)
         for stream, out in zip(self._streams, modes, strict=True):
             noise.draw(stream, first, out)
         if mixing is not None:
@@ -165,13 +146,6 @@ class LatticeSampler:
             factor = mixing.reshape(len(mixing), -1).view(real)
             _mix(modes.reshape(*modes.shape[:2], -1).view(real), factor)
         return modes
-
-    def _buffer(self, name: str, shape: Shape, dtype: np.dtype[Any] | None = None) -> Array:
-        """This thread's. They are kept, because fresh pages cost a fault each."""
-        buffers: dict[Any, Array] = vars(self._local)
-        if (key := (name, shape)) not in buffers:
-            buffers[key] = np.empty(shape, dtype or self._complex)
-        return buffers[key]
 
 
 @kernel

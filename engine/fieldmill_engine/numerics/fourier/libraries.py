@@ -1,0 +1,38 @@
+"""Unscaled complex transforms in place, from SciPy or from FFTW."""
+
+import threading
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from fieldmill_engine.numerics.arrays import Array
+
+
+class Scipy:
+    def along(self, values: Array, axis: int, forward: bool) -> None:
+        transform, norm = (fft.fft, "backward") if forward else (fft.ifft, "forward")
+        result = transform(values, axis=axis, norm=norm, overwrite_x=True)
+        if not np.may_share_memory(result, values):  # SciPy may overwrite, but does not promise to.
+            values[...] = result
+
+
+class Fftw(Scipy):
+    """Plans are estimated, never measured: a timed choice would change the rounding."""
+
+    def __init__(self) -> None:
+        import pyfftw
+
+        self._plan, self._local = pyfftw.FFTW, threading.local()
+
+    def along(self, values: Array, axis: int, forward: bool) -> None:
+        """FFTW rounds by the alignment of the values, so that must always be the same."""
+        plans: dict[Any, Any] = vars(self._local)
+        if (plan := plans.get(key := (values.shape, values.dtype, axis, forward))) is None:
+            direction = "FFTW_FORWARD" if forward else "FFTW_BACKWARD"
+            plan = plans[key] = self._plan(values, values, (axis,), direction, ("FFTW_ESTIMATE",))
+        plan.update_arrays(values, values)
+        plan.execute()
+
+
+LIBRARIES = {"scipy": Scipy, "fftw": Fftw}
