@@ -96,6 +96,7 @@ bench: .venv/with-bench .venv/uqpy .venv/parafields
 	$(BIN)/python benchmarks/extension.py
 	$(BIN)/python benchmarks/facies.py
 	$(BIN)/python benchmarks/rotor.py
+	$(BIN)/python benchmarks/mann.py
 	$(BIN)/python benchmarks/varying.py
 	$(BIN)/python benchmarks/apply_overhead.py
 

@@ -108,7 +108,9 @@ class Simulation:
             solved = observed.solved(chosen.problem, found.recipe)
             shared, cautions = observed.facts(solved), cautions + observed.cautions(solved)
         if self.translation:
-            shared["gaussian_error"] = method.certify(chosen.problem, found.recipe).error
+            shared["gaussian_error"] = method.certify(
+                replace(chosen.problem, workspace=workspace), found.recipe
+            ).error
         if chosen.images:
             shared["distance_from_model"] = self._distance(chosen.system)
         facts = [
@@ -162,9 +164,9 @@ class Simulation:
         plain = self.search(workspace, more)
         if self.translation:
             plain.require_room(self.system.domain.shape)
-            self._require_reachable(self.translation)
+            self._require_reachable(self.translation, plain.in_slabs(self.system.domain.shape))
         yield plain
-        if not any(self.system.domain.periodic):
+        if not any(self.system.domain.periodic) or all(m.boxed for m in self.system.models):
             return
         with suppress(ModelError):
             summed, observed = self.periodized.system, self.cokriging
@@ -187,15 +189,15 @@ class Simulation:
     def in_slabs(self, recipe: Recipe, executor: Executor) -> Iterator[Callable[..., Any]]:
         """As `Method.in_slabs`, with the steps. It takes a realization's number, not its draw."""
         problem = self.under(recipe).problem
-        (chain,), stream = self.prepared(recipe), streams.stream(self.seed, *self.names)
+        chains, keys = self.prepared(recipe), [streams.stream(self.seed, n) for n in self.names]
 
         @contextmanager
         def delivered(number: int, unit: Shape) -> Iterator[Any]:
-            batch = chain.renumber(range(number, number + 1))
+            batch = chains[0].renumber(range(number, number + 1))
             with slabs(batch.draws[0], unit) as (blocks, make):
-                yield blocks, partial(_deliver, make, chain, batch)
+                yield blocks, partial(_deliver, make, chains, batch)
 
-        with registry.method_of(recipe).in_slabs(problem, recipe, stream, executor) as slabs:
+        with registry.method_of(recipe).in_slabs(problem, recipe, keys, executor) as slabs:
             yield delivered
 
     def prepared(self, recipe: Recipe) -> list[Chain]:
@@ -215,8 +217,11 @@ class Simulation:
             cautions += compatibility.cautions(chain.steps, self.system)
         return cautions
 
-    def _require_reachable(self, translated: Translation) -> None:
-        """Refuse laws whose variance cannot be delivered, and correlations that they rule out."""
+    def _require_reachable(self, translated: Translation, in_slabs: bool) -> None:
+        """Refuse laws whose variance cannot be delivered, and correlations that they rule out.
+
+        In slabs, the second is left to the certificate.
+        """
         names, tolerance = self.names, self.options.aim
         for j, name in enumerate(names):
             mapping = translated.mapping(j, j)
@@ -226,7 +231,7 @@ class Simulation:
                     "variance lies in values too rare to deliver, and method.tolerance is "
                     f"{tolerance:g}. Give it lighter tails, or raise the tolerance."
                 )
-        if found := translated.out_of_reach(tolerance):
+        if found := not in_slabs and translated.out_of_reach(tolerance):
             (j, k), wanted, limit = found
             key = f"fields.{names[j if translated.laws[j] else k]}.marginal"
             which = f"the laws of {names[k]} and {names[j]}" if j > k else "two values of this law"
@@ -294,9 +299,12 @@ def increments_cautions(
     ]
 
 
-def _deliver(make: Callable[[Box], Array], chain: Chain, batch: Batch, rows: Box) -> Array:
-    block, starts = make(rows), [*(part.start for part in rows), 0]
-    for piece in boxes(whole(block.shape), block_shape(block.shape, _PIECE_POINTS)):
+def _deliver(
+    make: Callable[[Box], list[Array]], chains: Sequence[Chain], batch: Batch, rows: Box
+) -> dict[str, Array]:
+    blocks, starts = make(rows), [*(part.start for part in rows), 0]
+    for piece in boxes(whole(shape := blocks[0].shape), block_shape(shape, _PIECE_POINTS)):
         window = (slice(p.start + at, p.stop + at) for p, at in zip(piece, starts, strict=True))
-        chain.apply(block[None, *piece], batch._replace(window=tuple(window)))
-    return block
+        pieces = [block[None, *piece] for block in blocks]
+        apply_together(chains, pieces, batch._replace(window=tuple(window)))
+    return {chain.field.name: block for chain, block in zip(chains, blocks, strict=True)}

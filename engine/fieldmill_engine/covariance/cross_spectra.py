@@ -72,7 +72,8 @@ class Coherent:
 
     @property
     def uncertainty(self) -> float:
-        return 0.0 if self._ratio or self.given else self._table.uncertainty
+        exact = self._ratio or self.given or all(self.domain.periodic)
+        return 0.0 if exact else self._table.uncertainty
 
     @property
     def tabulated(self) -> bool:
@@ -160,7 +161,8 @@ def from_coherence(
         return values
 
     if n > 2:  # Two fields are valid with any coherence up to 1.
-        require_valid(matrix, grid, names)
+        varies = any(any(each.shift) or any(each.decay) for each in pairs.values())
+        require_valid(matrix, grid if varies else replace(grid, shape=(1,) * grid.ndim), names)
     shifts = np.abs([coherence.shift for coherence in pairs.values()]).max(axis=0)
     crosses = {(j, k): Coherent(targets[j], targets[k], c) for (j, k), c in pairs.items()}
     return Multivariate(

@@ -1,25 +1,20 @@
-"""Vector fields without divergence: the projection of any spectrum, and Mann's sheared tensor."""
+"""Vector fields without divergence: any tensor as a system, and the projection of a spectrum."""
 
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from fieldmill_engine.covariance.models import Model
 from fieldmill_engine.covariance.models.spectral import Spectral
-from fieldmill_engine.covariance.target import Multivariate, Pair, Target
+from fieldmill_engine.covariance.target import Multivariate, Pair, Target, lower_triangle
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.errors import ModelError, NoDensity
-from fieldmill_engine.numerics import bessel
-from fieldmill_engine.numerics.arrays import Array, outer
-from fieldmill_engine.numerics.shells import directions
-
-_AVERAGED = 2  # Modes each side of zero, across the wind, that carry the mean over their cell.
+from fieldmill_engine.numerics.arrays import Array, Box, outer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +26,21 @@ class Tensor(ABC):
     @abstractmethod
     def entry(self, pair: Pair, wavenumbers: Sequence[Array]) -> Array:
         """On the outer product of one vector per axis, as a model's spectrum is."""
+
+    def near_axes(self, component: int) -> Array | None:
+        """As a model's, if the tensor has a faster way."""
+        return None
+
+    def on_modes(self, pairs: Sequence[Pair], factor: float) -> Callable[[Box], Array] | None:
+        """As a system's, for these entries times a factor."""
+        return None
+
+    def without_nyquist(self, values: Array, wavenumbers: Sequence[Array]) -> Array:
+        """A box's Nyquist mode stands for both ±κ, and no flow is at right angles to both."""
+        for axis in (axis for axis in self.space if self.grid.periodic[axis]):
+            limit = math.pi / self.grid.spacing[axis] * (1 - 1e-12)
+            np.moveaxis(values, axis - self.grid.ndim, 0)[np.abs(wavenumbers[axis]) > limit] = 0
+        return values
 
     @abstractmethod
     def mirrored(self, pair: Pair) -> bool: ...
@@ -81,95 +91,6 @@ class Projected(Tensor):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Mann(Tensor):
-    """Von Kármán turbulence with αε^(2/3) = 1, sheared by dU/dz for each eddy's lifetime."""
-
-    length: float
-    gamma: float
-    averaged: bool
-
-    def at(self, pair: Pair, k1: Array, k2: Array, k3: Array) -> Array:
-        """The tensor at wavenumbers that broadcast together."""
-        k1, k2, k3 = (k * self.length for k in (k1, k2, k3))
-        level = k1 * k1 + k2 * k2
-        squares = np.where(level + k3 * k3 > 0, level + k3 * k3, 1.0)
-        beta = self.gamma * _lifetime(squares)
-        k30 = k3 + beta * k1
-        before = level + k30 * k30
-
-        # The shear turns vertical velocity into ζ₁ times as much along x, and ζ₂ along y.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            c1 = beta * k1 * k1 * (level - k3 * k30) / (squares * level)
-            turn = np.arctan2(beta * k1 * np.sqrt(level), level + k3 * k30)
-            c2 = k2 * before / level**1.5 * turn
-            rows = {
-                0: lambda: (1, 0, np.where(k1 == 0, -beta, c1 - k2 / k1 * c2)),
-                1: lambda: (0, 1, np.where(k1 == 0, 0, k2 / k1 * c1 + c2)),
-                2: lambda: (0, 0, before / squares),
-            }
-            # Each row of the distortion, crossed with the wave vector that it began with.
-            crossed = {}
-            for n in set(pair):
-                a, b, c = rows[n]()
-                crossed[n] = (b * k30 - c * k2, c * k1 - a * k30, a * k2 - b * k1)
-        product = sum(p * q for p, q in zip(crossed[pair[0]], crossed[pair[1]], strict=True))
-        return product * (1 + before) ** (-17 / 6) * (self.length ** (11 / 3) / (4 * math.pi))
-
-    def entry(self, pair: Pair, wavenumbers: Sequence[Array]) -> Array:
-        values = self.at(pair, *outer(wavenumbers)[::-1])
-        if not self.averaged:
-            return values
-        # Near the k₁ axis the tensor has a ridge as narrow as k₁ is small. One sample for each
-        # cell would give the longest waves many times their power.
-        kz, ky, kx = wavenumbers
-        steps = self.grid.wavenumber_steps(self.grid.shape)[:2]
-        near = (_AVERAGED + 0.5) * max(steps)
-        along = np.flatnonzero(np.abs(kx) < near)
-        across = [
-            [(n, _cell(k[n], step)) for n in np.flatnonzero(np.abs(k) < near)]
-            for k, step in zip((kz, ky), steps, strict=True)
-        ]
-        for (m, (k3, w3)), (n, (k2, w2)) in itertools.product(*across):
-            for part in np.array_split(along, 1 + len(along) * len(k2) * len(k3) // 2**17):
-                values[m, n, part] = self.at(pair, kx[part, None, None], k2[:, None], k3) @ w3 @ w2
-        values[np.ix_(kz == 0, ky == 0, kx == 0)] = 0  # The box's mean is the field's `mean`.
-        return values
-
-    def mirrored(self, pair: Pair) -> bool:
-        return pair[0] == pair[1] and not self.gamma
-
-    def beyond_nyquist(self, component: int) -> float:
-        """Along each ray from the box's face, in the variable that makes a −5/3 law constant."""
-        rays = directions(3, 2**12)
-        face = math.pi / np.abs(rays * self.grid.spacing[::-1]).max(axis=1)
-        s, ds = bessel.panels(np.r_[0, np.geomspace(1e-3, 1, 7)], 4)
-        k = face[:, None] * s**-1.5
-        tensor = self.at((component, component), *(k * ray[:, None] for ray in rays.T))
-        return float(4 * math.pi * np.mean(tensor * k**3 @ (1.5 * ds / s)))
-
-
-def _cell(centre: float, width: float) -> tuple[Array, Array]:
-    """Nodes and weights for the mean over a cell. That of zero is cut ever finer toward it."""
-    half = np.r_[0, 0.5 * 3.0 ** np.arange(-8, 1)] if centre == 0 else np.array([0, 0.5])
-    x, w = bessel.panels(np.r_[-half[:0:-1], half], 3)
-    return centre + width * x, w
-
-
-@cache
-def _lifetimes() -> tuple[Array, Array]:
-    logs = np.linspace(-40, 40, 2**16 + 1)
-    return logs, -logs / 3 - np.log(special.hyp2f1(1 / 3, 17 / 6, 4 / 3, -np.exp(-logs))) / 2
-
-
-def _lifetime(squares: Array) -> Array:
-    """(kL)^(−2/3)/√₂F₁(1/3, 17/6; 4/3; −(kL)⁻²), from a table: the function itself is slow."""
-    logs, values = _lifetimes()
-    place = (np.log(squares) - logs[0]) / (logs[1] - logs[0])
-    row = np.clip(place.astype(int), 0, len(logs) - 2)
-    return np.exp(values[row] + (place - row) * (values[row + 1] - values[row]))
-
-
-@dataclass(frozen=True, kw_only=True)
 class _Entry(Spectral, listed=False):
     name = "vector"
 
@@ -177,13 +98,12 @@ class _Entry(Spectral, listed=False):
     pair: Pair
 
     def spectrum(self, wavenumbers: Sequence[Array]) -> Array:
-        values, grid = self.tensor.entry(self.pair, wavenumbers), self.grid
-        # A box's Nyquist mode stands for both signs of κ, and no flow is at right angles to both.
-        for axis in self.tensor.space:
-            if grid.periodic[axis]:
-                limit = math.pi / grid.spacing[axis] * (1 - 1e-12)
-                np.moveaxis(values, axis, 0)[np.abs(wavenumbers[axis]) > limit] = 0
-        return values
+        return self.tensor.without_nyquist(self.tensor.entry(self.pair, wavenumbers), wavenumbers)
+
+    @cached_property
+    def near_axes(self) -> Array:
+        found = self.tensor.near_axes(self.pair[0]) if self.pair[0] == self.pair[1] else None
+        return super().near_axes if found is None else found
 
     @property
     def mirrored(self) -> bool:
@@ -229,7 +149,9 @@ class Flow:
             cross = replace(self._own[0], pair=(a, b), error_scale=scale)
             crosses.append(((j, k), Target(grid, ((cross, factor),))))
         own = tuple(Target(grid, ((self._own[n], factor),)) for n in order)
-        return Multivariate(own, tuple(crosses), constrained=True)
+        pairs = [(order[j], order[k]) for j, k in lower_triangle(len(order))]
+        on_modes = self.tensor.on_modes(pairs, factor)
+        return Multivariate(own, tuple(crosses), constrained=True, on_modes=on_modes)
 
     @cached_property
     def _own(self) -> list[_Entry]:

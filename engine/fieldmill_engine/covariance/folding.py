@@ -65,6 +65,24 @@ def unfold(values: Array, shape: Shape, box: Box | None = None) -> Array:
     return values
 
 
+def look_up(
+    values: Array, lattice: Shape, mirrored: bool, lags: Sequence[Array], starts: Shape = ()
+) -> Array:
+    """A periodic function at whole lags, from its values on the lattice from `starts` on."""
+    index = [
+        (np.minimum(j % m, -j % m) if mirrored else j % m) - start
+        for j, m, start in zip(lags, lattice, starts or [0] * len(lattice), strict=True)
+    ]
+    # A slice is many times faster than a list.
+    steps = [int(j[1] - j[0]) if len(j) > 1 else 1 for j in index]
+    if all(
+        abs(step) == 1 and (np.diff(j) == step).all() for j, step in zip(index, steps, strict=True)
+    ):
+        spans = values[tuple(slice(j.min(), j.max() + 1) for j in index)]
+        return spans[tuple(slice(None, None, step) for step in steps)]
+    return values[np.ix_(*index)]
+
+
 def cosine(values: Array, lattice: Shape, axes: Iterable[int]) -> Array:
     """The unscaled DFT of a mirrored array along some axes, from its corner to its corner."""
     for axis in axes:
@@ -134,19 +152,32 @@ def at_columns(
     return values
 
 
-def total_power(spectrum: Function, grid: Grid, symmetry: Symmetry) -> float:
-    """S·Δκ summed over the grid's modes, in little memory."""
+def near_axes(spectrum: Function, grid: Grid, symmetry: Symmetry) -> Array:
+    """Re R at 0, 1 and 2 steps along each axis, as sums over the grid's modes, in little memory.
+
+    They are the last two axes. The spectrum may have axes of its own in front.
+    """
     steps, windows = grid.wavenumber_steps(grid.shape), [nearest(n) for n in grid.shape]
     # A mode that the symmetry leaves out is counted with the one that stands for it.
     doubled = [symmetry.mirrored] * (grid.ndim - 1) + [symmetry.mirrored or symmetry.even]
     windows = [np.r_[w[0], w[1:] * (1 + both)] for w, both in zip(windows, doubled, strict=True)]
-    counts, total = corner(grid.shape), 0.0
+    counts, total, axes = corner(grid.shape), np.zeros(()), range(-grid.ndim, 0)
     lattice = tuple(2 * count for count in counts)  # Wide enough to keep the two signs apart.
     box = whole([n if both else 2 * n for n, both in zip(counts, doubled, strict=True)])
     for _, modes in pieces(grid, lattice, counts, symmetry, box):
         values = spectrum([m * step for m, step in zip(modes, steps, strict=True)]).real
-        factors = outer([window[np.abs(m)] for window, m in zip(windows, modes, strict=True)])
-        total += float((values * math.prod(factors)).sum())
+        *leading, last = (window[np.abs(m)] for window, m in zip(windows, modes, strict=True))
+        shares = np.asarray(math.prod(outer(leading)))
+        # Only these two sums run over every mode.
+        rows = np.einsum("...m,m->...", values, last) * shares
+        flat = values.reshape(*values.shape[: -grid.ndim], -1, len(last))
+        powers = [rows.sum(tuple(n + 1 for n in axes[:-1] if n != axis)) for axis in axes[:-1]]
+        powers.append(np.einsum("...rm,r->...m", flat, shares.ravel()) * last)
+        along = [
+            np.einsum("...m,hm->...h", power, np.cos(2 * math.pi / n * np.outer(range(3), m)))
+            for power, m, n in zip(powers, modes, grid.shape, strict=True)
+        ]
+        total = total + np.stack(along, -2)
     return total * math.prod(steps)
 
 

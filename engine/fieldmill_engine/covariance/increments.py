@@ -58,6 +58,11 @@ class Differences:
         first = self._relative(gaps.real - gap.variance, self.variance - wanted.real, self.floor)
         return float(np.max([first, self._relative(gap.second / 2, self.second / 2)]))
 
+    def bound(self, gap: float) -> float:
+        """On `error`, where no covariance is off by more than `gap`."""
+        first = self._relative(np.array([2 * gap]), np.zeros(1), self.floor)
+        return max(first, self._relative(np.full(len(self.second), 8 * gap), self.second / 2))
+
     def _relative(self, gaps: Array, wanted: Array, floor: float = 0.0) -> float:
         """From halves of mean squares, which it overwrites: it runs over every lag."""
         least = ROUNDING * self.variance

@@ -81,11 +81,7 @@ class LatticeCovariance:
         return cls(lattice, inverse(weights, lattice, norm="forward"), False)
 
     def __call__(self, lags: Sequence[Array]) -> Array:
-        pairs = zip(lags, self.lattice, strict=True)
-        index = [np.minimum(j % m, -j % m) if self.mirrored else j % m for j, m in pairs]
-        if all((np.diff(j) == 1).all() for j in index):  # A slice is many times faster.
-            return self.values[tuple(slice(j[0], j[-1] + 1) for j in index)]
-        return self.values[np.ix_(*index)]
+        return folding.look_up(self.values, self.lattice, self.mirrored, lags)
 
 
 def _peak_bytes(grid: Grid, lattice: Shape, mirrored: bool) -> int:

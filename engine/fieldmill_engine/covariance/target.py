@@ -8,15 +8,20 @@ from typing import Protocol, Self
 import numpy as np
 
 from fieldmill_engine.covariance import folding
-from fieldmill_engine.covariance.increments import far_corner
+from fieldmill_engine.covariance.increments import Differences, far_corner
 from fieldmill_engine.covariance.models import Model
 from fieldmill_engine.covariance.profiles import Parts
 from fieldmill_engine.domains.base import Domain
 from fieldmill_engine.domains.grid import Grid, as_grid
 from fieldmill_engine.errors import ModelError
-from fieldmill_engine.numerics.arrays import Array, whole
+from fieldmill_engine.numerics.arrays import Array, Box, whole
 
 Pair = tuple[int, int]
+
+
+def lower_triangle(count: int) -> list[Pair]:
+    """Row by row."""
+    return [(j, k) for j in range(count) for k in range(j + 1)]
 
 
 class Entry(Protocol):
@@ -79,6 +84,11 @@ class Target:
         if self.intrinsic:
             return far_corner(self.covariance, self.grid)
         return sum(factor * model.variance for model, factor in self.terms)
+
+    @property
+    def differences(self) -> Differences:
+        rays = np.sum([factor * model.near_axes for model, factor in self.terms], axis=0)
+        return Differences.along(ray[:n] for ray, n in zip(rays, self.grid.shape, strict=True))
 
     @property
     def mirrored(self) -> bool:
@@ -159,6 +169,12 @@ class Multivariate:
     """Whether a cross-covariance needs a table that is refined for as long as the fields' own."""
     variation: Variation | None = None
     """If the statistics vary, the entries are only those of a usual place."""
+    on_modes: Callable[[Box], Array] | None = None
+    """Where the entries share their work: S·Δκ of all `pairs`, on a box of the grid's modes."""
+
+    @property
+    def pairs(self) -> list[Pair]:
+        return lower_triangle(len(self.targets))
 
     @property
     def mirrored(self) -> bool:

@@ -102,7 +102,7 @@ def _variance(harmonics: Array) -> float:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class _Underlying(Model):
+class Underlying(Model):
     """The covariance of two Gaussian fields, from that which their values are to have."""
 
     entry: Entry
@@ -119,6 +119,12 @@ class _Underlying(Model):
             return self._from(covariance)
         within = np.clip(covariance / self.delivered_scale, *self.mapping.limits)
         return self.scale * self.mapping.quickly_underneath(within)
+
+    @cached_property
+    def variance(self) -> float:
+        """Of a field's own entry, whose covariance may need a table."""
+        assert isinstance(self.entry, Target)
+        return float(self._from(np.array(self.entry.variance)))
 
     def _from(self, covariance: Array) -> Array:
         return self.scale * self.mapping.underneath(covariance.real / self.delivered_scale)
@@ -220,7 +226,7 @@ class Translation:
         entry, mapping = self.delivered.entries[pair], self.mapping(*pair)
         if mapping is None:
             return entry
-        return _Underlying(
+        return Underlying(
             domain=entry.domain,
             entry=entry,
             mapping=mapping,

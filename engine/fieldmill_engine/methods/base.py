@@ -28,8 +28,10 @@ DEFAULT_TOLERANCE = 1e-3
 Obstacle = Literal["memory", "size", "rounding", "model"]
 Covariances = Iterator[tuple[Pair, Function]]
 """For each pair of fields j ≥ k in turn, their covariance on the outer product of any lags."""
-Slabs = Callable[[int, Shape], AbstractContextManager[tuple[list[Box], Callable[[Box], Array]]]]
-"""From a draw, and the rows that stay together: its blocks of rows, and what makes each."""
+Slabs = Callable[
+    [int, Shape], AbstractContextManager[tuple[list[Box], Callable[[Box], list[Array]]]]
+]
+"""From a draw, and the rows that stay together: its blocks of rows, and what makes their fields."""
 
 
 @dataclass(frozen=True)
@@ -263,7 +265,7 @@ class Method(ABC):
     def sampler(self, problem: Problem, recipe: Recipe, streams: Sequence[Array]) -> Sampler: ...
 
     def in_slabs(
-        self, problem: Problem, recipe: Recipe, stream: Array, executor: Executor
+        self, problem: Problem, recipe: Recipe, streams: Sequence[Array], executor: Executor
     ) -> AbstractContextManager[Slabs]:
         """The same sampler out of core, unless the method lacks `SLABS`."""
         raise NotImplementedError

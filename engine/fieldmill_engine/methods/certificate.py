@@ -70,19 +70,31 @@ def errors(
         wanted = entry.covariance if entry else _zero
         compare = Comparison.of(wanted(near), delivered(near), scale, system.intrinsic).at
         each = pieces or system.pieces(j, k)
-        gap, increments = Errors.worst(compare(wanted(lags), delivered(lags)) for lags in each)
-        gap += entry.uncertainty / scale if entry else 0
-        gap += mapping.uncertainty if laws and (mapping := laws.mapping(j, k)) else 0
-        found.append(Errors(gap, increments if j == k else 0))
+        at_lags = Errors.worst(compare(wanted(lags), delivered(lags)) for lags in each)
+        found.append(of_pair(system, (j, k), at_lags, laws))
+    return Errors.worst(found)
+
+
+def of_pair(system: Multivariate, pair: Pair, at_lags: Errors, laws: Translation | None) -> Errors:
+    """With how far its model and its laws may be off."""
+    entry, gap = system.entries.get(pair), at_lags.covariance
+    gap += entry.uncertainty / system.scale(*pair) if entry else 0
+    gap += mapping.uncertainty if laws and (mapping := laws.mapping(*pair)) else 0
+    return Errors(gap, at_lags.increments if pair[0] == pair[1] else 0)
+
+
+def among_modes(system: Multivariate, gaps: Sequence[float]) -> Errors:
+    """Bounds from Σ|Δw| over the modes, for each of the `pairs`. No lag has a larger gap."""
+    found = []
+    for (j, k), gap in zip(system.pairs, gaps, strict=True):
+        increments = system.targets[j].differences.bound(gap) if j == k else 0
+        found.append(Errors(gap / system.scale(j, k), increments))
     return Errors.worst(found)
 
 
 def rounding_error(target: Target, variance: float) -> float:
     """The share that independent errors of this variance add to the increments' mean squares."""
-    model, least = (
-        Differences.of(target.covariance(near_lags(target.grid))),
-        1e-16 * target.variance,
-    )
+    model, least = target.differences, 1e-16 * target.variance
     # A frozen pattern may stand still, and equal values are rounded alike.
     lowest = ROUNDING * target.variance if any(m.singular for m, _ in target.terms) else -math.inf
     squares = np.r_[model.first / 2, model.second / 6]

@@ -11,25 +11,17 @@ import numpy as np
 from fieldmill_engine.covariance import circulant
 from fieldmill_engine.covariance.target import Entry
 from fieldmill_engine.methods.base import Certified, Problem, Recipe
-from fieldmill_engine.methods.lattice import padding, slabs
+from fieldmill_engine.methods.lattice import padding
 from fieldmill_engine.methods.lattice.method import LatticeMethod
-from fieldmill_engine.numerics.arrays import Array, Box, Shape
-from fieldmill_engine.numerics.out_of_core import Scratch
-
-
-def _rows(entry: Entry, recipe: Recipe, rows: Box) -> Array:
-    return circulant.along_rows(entry, recipe.lattice, recipe.seam, True, rows)
-
-
-def _columns(entry: Entry, recipe: Recipe, held: Scratch, columns: slice) -> Array:
-    return circulant.along_columns(entry, recipe.lattice, True, held[..., columns])
+from fieldmill_engine.methods.lattice.slabs.weights import EMBEDDING
+from fieldmill_engine.numerics.arrays import Array, Shape
 
 
 class CirculantEmbedding(LatticeMethod):
     name = "embedding"
     tabulates = True
     lacks: ClassVar = {}
-    passes = slabs.Passes(_rows, _columns)
+    passes = EMBEDDING
 
     def applies(self, problem: Problem) -> bool:
         auto, system = problem.options.weights == "auto", problem.system

@@ -168,9 +168,12 @@ class Search:
         """The same method's recipe whose Gaussian field comes within `aim`, or reasonably near."""
         return self._delivered(registry.method_of(found.recipe).search(self._unscaled, aim, False))
 
+    def in_slabs(self, lattice: Shape) -> bool:
+        return bool(self.problem.workspace.executor(len(self.problem.system.targets), lattice))
+
     def require_room(self, lattice: Shape) -> None:
-        """The certificate of a marginal holds a whole lattice, and so cannot work in slabs."""
-        if not self.problem.system.domain.regular:
+        """The certificate of a marginal holds a whole lattice, unless it works in slabs."""
+        if not self.problem.system.domain.regular or self.in_slabs(lattice):
             return
         each = 32 + 8 * len(self.problem.system.targets) ** 2
         with memory_budget.opened():  # Workers do not need it.

@@ -9,10 +9,10 @@ from fieldmill_engine.covariance import folding
 from fieldmill_engine.covariance.target import Entry
 from fieldmill_engine.features import Feature
 from fieldmill_engine.methods.base import Problem, Recipe
-from fieldmill_engine.methods.lattice import slabs, weights
+from fieldmill_engine.methods.lattice import weights
 from fieldmill_engine.methods.lattice.method import LatticeMethod
+from fieldmill_engine.methods.lattice.slabs.weights import Passes
 from fieldmill_engine.numerics.arrays import Array
-from fieldmill_engine.numerics.out_of_core import Scratch
 
 NO_SPECTRUM = (
     "the Gaussian field is solved for by its covariance, so it has no spectrum to sample or "
@@ -20,14 +20,14 @@ NO_SPECTRUM = (
 )
 
 
-def _columns(entry: Entry, recipe: Recipe, _: Scratch, columns: slice) -> Array:
+def _columns(entry: Entry, own: bool, recipe: Recipe, _: None, columns: slice) -> Array:
     return weights.sampled(entry, recipe.lattice, columns)
 
 
 class SampledSpectrum(LatticeMethod):
     name = "sampled"
     lacks: ClassVar = {Feature.BY_COVARIANCE: NO_SPECTRUM}
-    passes = slabs.Passes(None, _columns)
+    passes = Passes(None, _columns)
 
     def applies(self, problem: Problem) -> bool:
         """It is exact on a periodic box, settles quickly at an edge, and adds no divergence."""

@@ -7,11 +7,11 @@ smooth window between the two parts, so that their covariances add up to the mod
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from fieldmill_engine.covariance import cross_spectra, folding
 from fieldmill_engine.covariance.cross_spectra import Coherent
@@ -34,12 +34,14 @@ from fieldmill_engine.methods.base import (
     Sampler,
     Slabs,
 )
-from fieldmill_engine.methods.lattice import memory, slabs, weights
+from fieldmill_engine.methods.lattice import memory, weights
 from fieldmill_engine.methods.lattice.linear import LatticeMap
 from fieldmill_engine.methods.lattice.method import LatticeMethod
+from fieldmill_engine.methods.lattice.slabs import synthesis as slab_synthesis
+from fieldmill_engine.methods.lattice.slabs.weights import Passes, Weights
 from fieldmill_engine.methods.lattice.weights import Factor
 from fieldmill_engine.methods.long_waves import Adder, LongWaves, WithWaves
-from fieldmill_engine.numerics.arrays import Array, Box, Shape, whole
+from fieldmill_engine.numerics.arrays import Array, Box, whole
 from fieldmill_engine.numerics.memory_budget import Footprint
 from fieldmill_engine.numerics.out_of_core import Executor, Scratch
 
@@ -89,11 +91,11 @@ def refined(
     return min(tried, key=lambda each: each.excess(tolerance))
 
 
-def _rows(entry: Entry, recipe: Recipe, rows: Box) -> Array:
+def _rows(entry: Entry, own: bool, recipe: Recipe, rows: Box) -> Array:
     return _scales(entry, recipe).along_rows(recipe.lattice, rows)
 
 
-def _columns(entry: Entry, recipe: Recipe, held: Scratch, columns: slice) -> Array:
+def _columns(entry: Entry, own: bool, recipe: Recipe, held: Scratch, columns: slice) -> Array:
     return _scales(entry, recipe).along_columns(recipe.lattice, held[..., columns], columns)
 
 
@@ -101,7 +103,7 @@ class TwoScale(LatticeMethod):
     name = "two-scale"
     rounding = 0.1  # The waves are summed in double precision.
     lacks: ClassVar = {}
-    passes = slabs.Passes(_rows, _columns)
+    passes = Passes(_rows, _columns)
 
     def applies(self, problem: Problem) -> bool:
         return super().applies(problem) or (self.is_fallback(problem) and not obstacle_to(problem))
@@ -167,25 +169,17 @@ class TwoScale(LatticeMethod):
         lattice = LatticeSampler(shape, recipe.lattice, short, streams, problem.options)
         return WithWaves(lattice, long.on(whole(shape), streams, problem.options))
 
-    @contextmanager
     def in_slabs(
-        self, problem: Problem, recipe: Recipe, stream: Array, executor: Executor
-    ) -> Iterator[Slabs]:
-        long = partial(
-            self._long(problem.system, recipe).on, keys=[stream], options=problem.options
-        )
+        self, problem: Problem, recipe: Recipe, streams: Sequence[Array], executor: Executor
+    ) -> AbstractContextManager[Slabs]:
+        long = partial(self._long(problem.system, recipe).on, keys=streams, options=problem.options)
+        source, beside = self.source(problem, recipe), partial(_add_waves, long)
+        return slab_synthesis.sampler(source, streams, problem.options, executor, beside)
 
-        @contextmanager
-        def both(number: int, unit: Shape) -> Iterator[Any]:
-            with short(number, unit) as (blocks, make):
-                yield blocks, partial(_slab, make, long, number)
-
-        with super().in_slabs(problem, recipe, stream, executor) as short:
-            yield both
-
-    def source(self, problem: Problem, recipe: Recipe) -> slabs.Weights:
+    def source(self, problem: Problem, recipe: Recipe) -> Weights:
         long = self._long(problem.system, recipe)
-        return replace(super().source(problem, recipe), beside=long.covariance((0, 0)))
+        beside = {pair: long.covariance(pair) for pair in problem.system.pairs}
+        return replace(super().source(problem, recipe), beside=beside)
 
     def describe(self, recipe: Recipe, lattice: str) -> str:
         return f"two-scale: long waves, and the rest on a lattice of {lattice}"
@@ -225,9 +219,5 @@ def obstacle_to(problem: Problem) -> str | None:
     return None
 
 
-def _slab(
-    make: Callable[[Box], Array], long: Callable[[Box], Adder], number: int, rows: Box
-) -> Array:
-    values = make(rows)
-    long((*rows, slice(0, values.shape[-1]))).add(number, [values])
-    return values
+def _add_waves(long: Callable[[Box], Adder], number: int, rows: Box, fields: list[Array]) -> None:
+    long((*rows, slice(0, fields[0].shape[-1]))).add(number, fields)

@@ -13,7 +13,7 @@ from fieldmill_engine.covariance import laws
 from fieldmill_engine.covariance.laws import Law
 from fieldmill_engine.domains.base import Window
 from fieldmill_engine.errors import ModelError, Refusal
-from fieldmill_engine.features import Feature
+from fieldmill_engine.features import EVERYTHING, Feature
 from fieldmill_engine.numerics.arrays import Array, map_in_place
 from fieldmill_engine.numerics.memory_budget import MIB, Footprint
 from fieldmill_engine.steps.amplitude import Amplitude
@@ -33,7 +33,7 @@ class Marginal(Step):
         ),
         **dict.fromkeys((Feature.LATTICE, Feature.BY_COVARIANCE), _OR_TRANSFORM),
     }
-    keeps = frozenset({Feature.COVARIANCE, Feature.CONTINUOUS, Feature.ONE_TO_ONE, Feature.PAIRS})
+    keeps = EVERYTHING - {Feature.GAUSSIAN, Feature.SCALE, Feature.NO_DIVERGENCE}
     losses: ClassVar = {
         Feature.SCALE: "does not go with `marginal`. State either the statistics of the values "
         "with `marginal`, or of the Gaussian field with this"
@@ -89,7 +89,7 @@ class Marginal(Step):
 class VaryingMarginal(Marginal):
     """Each place has the family's law with its own variance. `law` is that of the greatest."""
 
-    keeps = Marginal.keeps - {Feature.COVARIANCE}
+    keeps = Marginal.keeps - {Feature.COVARIANCE, Feature.SLABS}
 
     amplitude: Amplitude
 

@@ -19,7 +19,7 @@ def facts(target: Target, chain: Chain, method: Method) -> dict[str, float]:
     field = chain.field
     if not (field.single and field.domain.regular):
         return {}
-    variance = abs(target.covariance([np.zeros(1, int)] * field.domain.ndim).item())
+    variance = abs(target.differences.variance)
     offset = max(*np.abs(field.means), any(step.relative for step in chain.steps))
     noise = float(np.finfo(field.dtype).eps) ** 2 * (
         method.rounding * variance + _STORING * offset**2

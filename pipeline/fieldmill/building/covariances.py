@@ -124,6 +124,14 @@ def models_of(spec: Spec, name: str) -> list[Model]:
     return [*(_model(domain, part) for part in parts), *(m for m, _ in _nugget(spec, domain, name))]
 
 
+def shared_models(spec: Spec, name: str) -> list[Model]:
+    """As `models_of`, from the tables that tie the field to others."""
+    parts: list[Component] = [each for each in spec.coregionalization or () if name in each.between]
+    if (tie := spec.cross_spectrum) and tie.divergence_free and name in tie.between:
+        parts.append(tie.divergence_free)
+    return [_model(domain_of(spec), part) for part in parts]
+
+
 def _model(domain: Domain, part: Component) -> Model:
     parameters: dict[str, Any] = {
         key: functions.as_radial(value) if isinstance(value, functions.Function) else value
@@ -189,11 +197,11 @@ def _flow(coupling: CrossSpectrumSpec, domain: Domain, order: list[int]) -> Mult
             "grid.periodic: Mann turbulence is made in a periodic box, since its correlation falls "
             "too slowly for padding. Set this to true, and use a part of a larger box."
         )
+    from fieldmill_engine.covariance.mann import Mann  # It needs Numba.
+
     mann = coupling.mann
     flow = divergence_free.Flow(
-        divergence_free.Mann(
-            grid=grid, length=mann.length, gamma=mann.gamma, averaged=mann.averaged
-        )
+        Mann(grid=grid, length=mann.length, gamma=mann.gamma, averaged=mann.averaged)
     )
     return flow.system(order, mann.alpha_epsilon or (mann.variance or 1) / flow.variances[0])
 

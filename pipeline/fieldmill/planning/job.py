@@ -11,6 +11,7 @@ from fieldmill.config.spec import Spec
 from fieldmill.planning import certificate, memory, workspace
 from fieldmill.planning.certificate import Certificate
 from fieldmill.planning.layout import Layout
+from fieldmill.planning.slab_limits import Lattices
 from fieldmill_engine.methods.base import Recipe
 from fieldmill_engine.numerics.memory_budget import Footprint
 from fieldmill_engine.steps.chain import Chain
@@ -37,6 +38,10 @@ class Job:
     def recipes(self) -> dict[Group, Recipe]:
         return recipes_of(self.spec, self.records)
 
+    @property
+    def lattices(self) -> Lattices:
+        return [(len(names), recipe.lattice) for names, recipe in self.recipes.items()]
+
     @cached_property
     def realizers(self) -> dict[Group, Realizes]:
         self.require_memory(or_slabs=False)
@@ -47,9 +52,8 @@ class Job:
 
     def require_memory(self, or_slabs: bool) -> None:
         """Refuse a job of which this machine cannot make one realization."""
-        lattices = [(len(names), recipe.lattice) for names, recipe in self.recipes.items()]
         need = memory.realization_bytes(self.spec, self.footprint)
-        workspace.require_memory(self.spec, lattices, need, or_slabs)
+        workspace.require_memory(self.spec, self.lattices, need, or_slabs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle without the weights, which are large and can be computed again."""

@@ -69,15 +69,15 @@ def _of_classes(
 
 def fitted(job: Job, limit: int) -> Schedule:
     """For workers of `limit` bytes: in slabs if it is too large for them and slabs can help."""
-    whole, lattices = WholeRealizations(job), [each.lattice for each in job.recipes.values()]
+    whole = WholeRealizations(job)
     if whole.memory_bytes <= limit or _obstacle(job, limit):
         return whole
-    return Slabs(job, slab_limits.room(job.spec, lattices, job.layout, limit))
+    return Slabs(job, slab_limits.room(job.spec, job.lattices, job.layout, limit))
 
 
 def _obstacle(job: Job, limit: int) -> str | None:
     recipes = job.recipes.values()
-    found = slab_limits.obstacle(job.spec, [each.lattice for each in recipes], job.layout, limit)
+    found = slab_limits.obstacle(job.spec, job.lattices, job.layout, limit)
     lacking = (registry.method_of(recipe).lacks.get(Feature.SLABS) for recipe in recipes)
     return found or next(filter(None, lacking), None)
 

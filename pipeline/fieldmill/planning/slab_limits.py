@@ -1,10 +1,9 @@
 """When an ensemble goes in slabs, how large they are, and what they cannot do."""
 
 import math
-from collections.abc import Sequence
 
 from fieldmill import machine
-from fieldmill.building import covariances, simulations, variations
+from fieldmill.building import covariances, facies, simulations, variations
 from fieldmill.config import facies_spec
 from fieldmill.config.spec import Spec
 from fieldmill.estimation import ensemble, labels
@@ -13,8 +12,12 @@ from fieldmill.planning.layout import Layout
 from fieldmill.wording import format_bytes
 from fieldmill_engine.features import Feature
 from fieldmill_engine.methods import registry
-from fieldmill_engine.methods.lattice import slabs
+from fieldmill_engine.methods.lattice.slabs import limits
 from fieldmill_engine.numerics.arrays import Shape
+from fieldmill_engine.steps.marginal import VaryingMarginal
+
+Lattices = list[tuple[int, Shape]]
+"""For each group of fields, their number and their lattice."""
 
 MOMENTS = ("mean", "variance", "skewness", "kurtosis")
 
@@ -35,22 +38,31 @@ def _field_obstacle(spec: Spec) -> str | None:
         return "a regular grid of two or more axes"
     if domain.complex:
         return "real values"
-    if any(spec.ties()):
-        return "fields that are not tied together"
     if not variations.are_stationary(spec, [*spec.fields]):
         return "models without maps or draws"
     if named and Feature.SLABS in named.lacks:
         return named.lacks[Feature.SLABS]
+    if facies.cut_fields(spec):
+        return "fields that are not plurigaussian"
+    if spec.cross_spectrum and spec.cross_spectrum.iec:
+        return "a `cross_spectrum` other than `iec`"
+    if spec.cross_spectrum and not all(domain.periodic):
+        return "a periodic grid for a `cross_spectrum`"
     for name in spec.fields:
         for step in simulations.chain(spec, name).steps:
             if Feature.SLABS not in step.keeps:
-                return f"fields.{name} to have no `{step.key}`"
-        for model in covariances.models_of(spec, name):
-            if not slabs.supports(model):
+                beside = " beside a map of its variance" * isinstance(step, VaryingMarginal)
+                return f"fields.{name} to have no `{step.key}`{beside}"
+        for model in (*covariances.models_of(spec, name), *covariances.shared_models(spec, name)):
+            if not limits.supports(model):
                 other = (
                     "" if model.singular or "time" in model.grid.axes else ", or a periodic grid"
                 )
                 return f"another model than this {model.name} for fields.{name}{other}"
+    for names in covariances.groups(spec) if spec.coherence and not all(domain.periodic) else ():
+        with simulations.refusals(names):
+            if covariances.system_of(spec, names).tabulated:
+                return "a periodic grid, or a coherence without `decay` between fields of one model"
     return None
 
 
@@ -76,8 +88,10 @@ def object_bytes(spec: Spec, layout: Layout) -> int:
     return each * math.prod(layout.object_shape[1:])
 
 
-def _least_room(spec: Spec, lattices: Sequence[Shape], layout: Layout) -> int:
-    least = (slabs.least_room(m, layout.object_shape[1:-1], layout.itemsize) for m in lattices)
+def _least_room(spec: Spec, lattices: Lattices, layout: Layout) -> int:
+    least = (
+        limits.least_room(*each, layout.object_shape[1:-1], layout.itemsize) for each in lattices
+    )
     return max(object_bytes(spec, layout), *least)
 
 
@@ -85,7 +99,7 @@ def _most_room(spec: Spec, limit: int) -> int:
     return memory.room_within(spec, int(_BEFORE_PAUSING * limit))
 
 
-def obstacle(spec: Spec, lattices: Sequence[Shape], layout: Layout, limit: int) -> str | None:
+def obstacle(spec: Spec, lattices: Lattices, layout: Layout, limit: int) -> str | None:
     """What slabs would need, if they cannot make this ensemble in processes of `limit` bytes."""
     if found := _field_obstacle(spec) or _job_obstacle(spec, layout):
         return found
@@ -94,10 +108,10 @@ def obstacle(spec: Spec, lattices: Sequence[Shape], layout: Layout, limit: int) 
         return None
     wanted = format_bytes(memory.process_bytes(spec, least) / _BEFORE_PAUSING)
     pieces = "shards" if layout.shards else "chunks"
-    thin = all(slabs.least_room(each) <= most for each in lattices)
+    thin = all(limits.least_room(*each) <= most for each in lattices)
     return f"{wanted} of memory{f', or smaller output.{pieces}' if thin else ''}"
 
 
-def room(spec: Spec, lattices: Sequence[Shape], layout: Layout, limit: int) -> int:
+def room(spec: Spec, lattices: Lattices, layout: Layout, limit: int) -> int:
     """The bytes of one step, where there is no `obstacle`."""
     return min(_most_room(spec, limit), max(_least_room(spec, lattices, layout), _USUAL_ROOM))

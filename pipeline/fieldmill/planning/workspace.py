@@ -9,16 +9,14 @@ from fieldmill.config.spec import Spec
 from fieldmill.errors import ConfigError
 from fieldmill.planning import layout, memory, slab_limits
 from fieldmill.planning.executors import LocalExecutor
+from fieldmill.planning.slab_limits import Lattices
 from fieldmill.planning.ticker import Ticker
 from fieldmill.wording import format_bytes, times
 from fieldmill_engine.covariance import folding
 from fieldmill_engine.methods.base import Workspace
-from fieldmill_engine.methods.lattice import slabs
 from fieldmill_engine.methods.lattice.memory import certificate_bytes
+from fieldmill_engine.methods.lattice.slabs import limits
 from fieldmill_engine.numerics.arrays import Shape
-
-Lattices = list[tuple[int, Shape]]
-"""For each group of fields, their number and their lattice."""
 
 _GROWTH = 4  # How far the search for a lattice may go in slabs, where every trial takes long.
 
@@ -46,13 +44,14 @@ class Machine(Workspace):
         fits = memory.process_bytes(spec, _bytes(spec, lattices)) <= _limit(spec)
         if fits or _obstacle(spec, lattices):
             return None
-        room = slab_limits.room(spec, [lattice], layout.of(spec), _limit(spec))
-        threads = min(machine.available_cores(), room // slabs.least_room(lattice))
+        room = slab_limits.room(spec, lattices, layout.of(spec), _limit(spec))
+        threads = min(machine.available_cores(), room // limits.least_room(count, lattice))
         return LocalExecutor(room // threads, threads)
 
 
 def _bytes(spec: Spec, lattices: Lattices) -> int:
-    return max(certificate_bytes(*each, "complex" in spec.output.dtype) for each in lattices)
+    laws = any(field.marginal for field in spec.fields.values())
+    return max(certificate_bytes(*each, "complex" in spec.output.dtype, laws) for each in lattices)
 
 
 def require_memory(
@@ -100,7 +99,7 @@ def _limit(spec: Spec) -> int:
 
 
 def _obstacle(spec: Spec, lattices: Lattices) -> str | None:
-    sizes, free = [lattice for _, lattice in lattices], machine.free_temporary()
-    if (need := 8 * max(math.prod(folding.corner(each)) for each in sizes)) > free:
+    held = (4 * n * (n + 1) * math.prod(folding.corner(lattice)) for n, lattice in lattices)
+    if (need := max(held)) > (free := machine.free_temporary()):
         return f"{format_bytes(need)} of temporary files, where TMPDIR has {format_bytes(free)}"
-    return slab_limits.obstacle(spec, sizes, layout.of(spec), _limit(spec))
+    return slab_limits.obstacle(spec, lattices, layout.of(spec), _limit(spec))

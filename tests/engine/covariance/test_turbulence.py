@@ -9,7 +9,7 @@ import fieldmill
 import reference
 from fieldmill import ConfigError
 from fieldmill.building import covariances
-from fieldmill_engine.covariance.divergence_free import Mann
+from fieldmill_engine.covariance.mann import Mann
 from fieldmill_engine.numerics.arrays import outer
 from support import make_grid, miss, sample, worst_lag
 
@@ -91,13 +91,12 @@ def test_the_tensor_solves_the_equations_of_rapid_distortion():
     k[1:, 0] = 0
     expected = reference.mann_tensor(*k, L, GAMMA)
     tensor = Mann(grid=make_grid((4, 4, 4)), length=L, gamma=GAMMA, averaged=False)
-    found = np.moveaxis([[tensor.at((i, j), *k) for j in range(3)] for i in range(3)], -1, 0)
+    found = tensor.at(*k).T[:, [[0, 1, 3], [1, 2, 4], [3, 4, 5]]]
     scale = np.einsum("nii->n", expected)[:, None, None]
     np.testing.assert_allclose(found / scale, expected / scale, atol=1e-6)
-    for pair in PAIRS:  # Where the closed form is 0/0.
-        assert tensor.at(pair, *np.c_[[0, 0.02, 0.01]]) == pytest.approx(
-            tensor.at(pair, *np.c_[[1e-10, 0.02, 0.01]]), rel=1e-5
-        )
+    # Where the closed form is 0/0.
+    limit = tensor.at(*np.c_[[1e-10, 0.02, 0.01]])
+    assert tensor.at(*np.c_[[0, 0.02, 0.01]]) == pytest.approx(limit, rel=1e-5)
 
 
 def test_the_quadrature_gives_von_karmans_spectra_without_shear():

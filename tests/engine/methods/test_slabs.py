@@ -8,7 +8,7 @@ from fieldmill_engine.covariance.models import MODELS
 from fieldmill_engine.covariance.target import Multivariate, Target
 from fieldmill_engine.estimators import slab_spectrum
 from fieldmill_engine.methods.base import Recipe, Workspace
-from fieldmill_engine.methods.lattice import slabs
+from fieldmill_engine.methods.lattice.slabs import limits
 from fieldmill_engine.methods.registry import method_of
 from fieldmill_engine.methods.two_scale import TwoScale
 from fieldmill_engine.numerics import streams
@@ -31,13 +31,13 @@ class Executor:
     """Runs the steps backwards, and `times` times."""
 
     def __init__(self, modes, times=1):
-        self.room, self.times = modes * slabs.BYTES_PER_MODE, times
+        self.room, self.times = modes * limits.BYTES_PER_MODE, times
 
     def scratch(self, cuts, dtype, by):
         return contextlib.nullcontext(Scratch(np.full(cuts.shape, np.nan, dtype)))
 
     def map(self, step, items):
-        return [step(item) for item in items[::-1] * self.times]
+        return [step(item) for item in items[::-1] * self.times][: -len(items) - 1 : -1]
 
 
 def power_law(grid, *others):
@@ -81,18 +81,16 @@ def test_slabs_equal_memory_however_they_are_cut(target, recipe, modes):
         method.certify(each, recipe) for each in (replace(problem, workspace=workspace), problem)
     )
     assert cut.error == pytest.approx(held.error, abs=1e-13)
-    if not target.spectral:  # Otherwise slabs give a bound.
-        assert cut.increment_error == pytest.approx(held.increment_error, rel=1e-6, abs=1e-8)
-    assert cut.increment_error >= held.increment_error * (1 - 1e-6) - 1e-8
+    assert cut.increment_error == pytest.approx(held.increment_error, rel=1e-6, abs=1e-8)
 
     expected = method.sampler(problem, recipe, [stream]).realize(3, 4)[0][0]
     executor, found = Executor(modes, times=2), np.full(shape, np.nan)
     with (
-        method.in_slabs(problem, recipe, stream, executor) as passes,
+        method.in_slabs(problem, recipe, [stream], executor) as passes,
         passes(3, (2,) * (len(shape) - 1)) as (blocks, values),
     ):
         for rows in blocks:
-            found[rows] = values(rows)
+            (found[rows],) = values(rows)
     # The root of a weight that is zero to rounding is as large as the root of the rounding.
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-7)
 

@@ -12,6 +12,11 @@ from support import job_of
 SHAPE = {"z": 8, "y": 12, "x": 30}
 TABLE = {"k": [0.1, 0.5, 1, 3], "P": [9, 4, 1, 0.1]}
 TURNED = {"model": "exponential", "length": {"x": 2, "y": 1, "z": 1.5}, "angle": 30, "mean": 5}
+ROUND = {"model": "exponential", "length": 1.5, "mean": 2}
+LOGNORMAL = {"marginal": "lognormal", "mean": 1, "variance": 0.3}
+COSMOLOGY = {"model": "table", "file": TABLE, "convention": "cosmology"}
+OBSERVED = {"x": [1], "y": [2], "z": [3], "value": [4]}
+TIE, COUPLED = {"between": ["f", "g"], "value": 0.6}, {"model": "coupled"}
 
 
 def config(field=TURNED, periodic=False, **tables):
@@ -23,11 +28,21 @@ def config(field=TURNED, periodic=False, **tables):
     } | tables
 
 
+def flow(tie, periodic=True):
+    fields = dict.fromkeys("fgh", COUPLED)
+    return config(periodic=periodic, fields=fields, cross_spectrum={"between": [*"gfh"], **tie})
+
+
 @pytest.fixture
 def tiny(monkeypatch):
-    """Turns a config into one whose workers have 90 kB for arrays."""
+    """Turns a config into one whose workers have 90 kB for the arrays of each field."""
     monkeypatch.setattr(slab_limits, "_BEFORE_PAUSING", 1)
-    return lambda given: given | {"cluster": {"memory": memory.PROCESS_BYTES + 135_000}}
+
+    def shrunk(given):
+        idle = memory.process_bytes(fieldmill.load(given), 0)
+        return given | {"cluster": {"memory": idle + 135_000 * len(given["fields"])}}
+
+    return shrunk
 
 
 @pytest.mark.parametrize(
@@ -48,6 +63,29 @@ def tiny(monkeypatch):
         ),
         config(TURNED | {"trend": {"z": 0.5, "x": 1}}, statistics={"compute": ["moments"]}),
         config(statistics={"store_fields": False}),
+        config(TURNED | LOGNORMAL),
+        config(COSMOLOGY | LOGNORMAL, periodic=True, method={"tolerance": 0.03}),
+        config(
+            ROUND | {"marginal": {"name": "gamma", "a": 2}, "nugget": 0.1}, periodic={"x": True}
+        ),
+        config({"model": "matern", "length": 200} | LOGNORMAL, method={"weights": "two-scale"}),
+        flow({"mann": {"length": 4, "variance": 1}}),
+        flow({"divergence_free": {"model": "gaussian", "length": 2}}),
+        config(fields={"f": ROUND | LOGNORMAL, "g": ROUND}, coherence=[TIE | {"shift": {"x": 2}}]),
+        config(
+            periodic=True,
+            fields={"f": COSMOLOGY | LOGNORMAL, "g": ROUND | {"length": 0.5}},
+            coherence=[TIE | {"decay": {"x": 1}, "value": 0.3}],
+            method={"tolerance": 0.03},
+            statistics={"store_fields": False},
+        ),
+        config(
+            fields={"f": COUPLED, "g": COUPLED | {"nugget": 0.1}},
+            coregionalization=[
+                {"between": [*"fg"], "model": "matern", "length": 200, "matrix": [[1, 1], [1, 2]]}
+            ],
+            method={"weights": "two-scale"},
+        ),
     ],
 )
 def test_slabs_store_what_memory_does(run, tiny, tmp_path, given):
@@ -55,6 +93,7 @@ def test_slabs_store_what_memory_does(run, tiny, tmp_path, given):
     assert whole.scratch_bytes == 0 < cut.scratch_bytes
     assert cut.lattice == whole.lattice
     assert cut.covariance_error == pytest.approx(whole.covariance_error, abs=1e-12)
+    assert cut.increment_error == pytest.approx(whole.increment_error, rel=1e-4, abs=1e-9)
 
     run(given, tmp_path / "whole.zarr")
     run(tiny(given), tmp_path / "cut.zarr")
@@ -63,7 +102,7 @@ def test_slabs_store_what_memory_does(run, tiny, tmp_path, given):
             fieldmill.open(tmp_path / f"{n}.zarr", group=group) for n in ("whole", "cut")
         )
         # The skewness of three values that nearly agree magnifies their rounding.
-        loose = {"f_skewness": 1e-2}
+        loose = {f"{name}_skewness": 1e-2 for name in given["fields"]}
         for name in expected:
             size = float(abs(expected[name]).max())
             xr.testing.assert_allclose(
@@ -137,7 +176,7 @@ def test_larger_workers_do_without_slabs(tiny):
     ("given", "need"),
     [
         (config(output={"dtype": "complex64"}), "real values"),
-        (config(TURNED | {"marginal": "lognormal"}), "no `marginal`"),
+        (config(TURNED | {"observations": {"file": OBSERVED}}), "no `observations`"),
         (config({"model": "table", "file": TABLE, "convention": "cosmology"}), "a periodic grid"),
         (config(output={}), "output.chunks.realization = 1"),
         (config(output={"chunks": {"realization": 1}}), "smaller output.chunks"),
@@ -148,10 +187,12 @@ def test_larger_workers_do_without_slabs(tiny):
             "two or more axes",
         ),
         (
-            config(
-                fields={"f": TURNED, "g": TURNED}, coherence=[{"between": ["f", "g"], "value": 0.5}]
-            ),
-            "not tied",
+            config(fields={"f": TURNED, "g": ROUND}, coherence=[{**TIE, "decay": {"x": 1}}]),
+            "a periodic grid, or a coherence without `decay`",
+        ),
+        (
+            flow({"divergence_free": {"model": "gaussian", "length": 0.3}}, periodic={"x": True}),
+            "a periodic grid for a `cross_spectrum`",
         ),
     ],
 )

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal, Protocol
 import numpy as np
 
 from fieldmill_engine.covariance import folding
+from fieldmill_engine.covariance.increments import near_lags
 from fieldmill_engine.covariance.profiles import Parts, Sections
 from fieldmill_engine.domains.base import Domain
 from fieldmill_engine.domains.grid import Grid, as_grid
@@ -122,10 +123,21 @@ class Model(Parametrized, ABC):
     @cached_property
     def variance(self) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
-            if self.boxed:  # A sum over the modes needs no table.
-                symmetry = folding.Symmetry(not self.domain.complex, self.mirrored)
-                return folding.total_power(self.spectrum, self.grid, symmetry)
+            if self.boxed:
+                return float(self.near_axes[0, 0])
             return float(self.covariance([np.zeros(1, int)] * self.domain.ndim).real.item())
+
+    @cached_property
+    def near_axes(self) -> Array:
+        """Re R at 0, 1 and 2 steps along each axis. A sum over the modes needs no table."""
+        if self.boxed:
+            symmetry = folding.Symmetry(not self.domain.complex, self.mirrored)
+            return folding.near_axes(self.spectrum, self.grid, symmetry)
+        near = self.covariance(near_lags(self.grid)).real
+        rays = (
+            np.moveaxis(near, axis, 0).reshape(n, -1)[:, 0] for axis, n in enumerate(near.shape)
+        )
+        return np.array([np.resize(ray, 3) for ray in rays])
 
     @property
     def spectral(self) -> bool:

@@ -57,7 +57,8 @@ def _needs_chirp(size: int) -> bool:
     return rest > 1
 
 
-def certificate_bytes(count: int, lattice: Shape, complex: bool) -> int:
+def certificate_bytes(count: int, lattice: Shape, complex: bool, laws: bool = False) -> int:
     """A bound for certifying so many fields, whatever their symmetry."""
     points = 2 * math.prod(half_shape(lattice)) * (2 if complex else 1)
-    return (32 + (4 * count * (count + 1) + 24) * (count > 1)) * points + _line_bytes(lattice, 8)
+    each = max(32 + (4 * count * (count + 1) + 24) * (count > 1), (32 + 8 * count**2) * laws)
+    return each * points + _line_bytes(lattice, 8)

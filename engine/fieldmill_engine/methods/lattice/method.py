@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import ClassVar
@@ -12,6 +12,8 @@ import numpy as np
 from fieldmill_engine.covariance import folding
 from fieldmill_engine.covariance.tabulation import LatticeCovariance
 from fieldmill_engine.covariance.target import Entry, Multivariate
+from fieldmill_engine.covariance.translation import Translation
+from fieldmill_engine.methods import certificate
 from fieldmill_engine.methods.base import (
     Certified,
     Covariances,
@@ -23,18 +25,24 @@ from fieldmill_engine.methods.base import (
     Sampler,
     Slabs,
 )
-from fieldmill_engine.methods.lattice import memory, padding, slabs, weights
+from fieldmill_engine.methods.lattice import memory, padding, weights
 from fieldmill_engine.methods.lattice.linear import LatticeMap
+from fieldmill_engine.methods.lattice.slabs import certificate as in_slabs
+from fieldmill_engine.methods.lattice.slabs import synthesis as slab_synthesis
+from fieldmill_engine.methods.lattice.slabs.weights import Passes, Weights
 from fieldmill_engine.methods.lattice.weights import Factor
-from fieldmill_engine.numerics.arrays import Array, Shape
+from fieldmill_engine.numerics.arrays import Array, Box, Shape, block_shape, boxes, whole
 from fieldmill_engine.numerics.memory_budget import Footprint
 from fieldmill_engine.numerics.out_of_core import Executor
+
+_EXACT = 1e-9  # A bound below this stands for the error itself.
+_BLOCK_MODES = 2**14
 
 
 class LatticeMethod(Linear):
     """f(x) = Σ √w(κ)·z(κ)·e^(iκ·x), by one inverse FFT of a periodic lattice and a crop."""
 
-    passes: ClassVar[slabs.Passes]
+    passes: ClassVar[Passes]
     """How the weights are computed out of core, unless the method lacks `SLABS`."""
 
     @abstractmethod
@@ -66,10 +74,39 @@ class LatticeMethod(Linear):
         )
 
     def certify(self, problem: Problem, recipe: Recipe) -> Certified:
-        if executor := problem.workspace.executor(len(problem.system.targets), recipe.lattice):
-            problem.workspace.trying(recipe.lattice)
-            return slabs.certify(self.source(problem, recipe), executor)
+        problem.workspace.trying(recipe.lattice)
+        executor = problem.workspace.executor(len(problem.system.targets), recipe.lattice)
+        if (bound := self._among_modes(problem, recipe, executor)) and max(bound) <= _EXACT:
+            return Certified(recipe, *bound)
+        if executor:
+            return Certified(recipe, *in_slabs.errors(self.source(problem, recipe), executor))
         return super().certify(problem, recipe)
+
+    def delivered(self, problem: Problem, recipe: Recipe, laws: Translation) -> certificate.Errors:
+        if executor := problem.workspace.executor(len(problem.system.targets), recipe.lattice):
+            return in_slabs.errors(self.source(problem, recipe), executor, laws)
+        return super().delivered(problem, recipe, laws)
+
+    def _among_modes(
+        self, problem: Problem, recipe: Recipe, executor: Executor | None
+    ) -> certificate.Errors | None:
+        """Where the weights are the model by definition, only their factor can lose anything.
+
+        That is then bounded with no transform, and a block at a time.
+        """
+        system, grid = problem.system, problem.system.grid
+        if problem.standardized or not all(model.boxed for model in system.models):
+            return None
+        if system.on_modes:
+            modes = grid.mode_shape(recipe.lattice)
+            counts = np.ones(modes[-1]) if grid.complex else weights.multiplicity(grid.shape[-1])
+            blocks = boxes(whole(modes), block_shape(modes, _BLOCK_MODES))
+            gaps = np.sum([weights.losses(system.on_modes(b), counts[b[-1]]) for b in blocks], 0)
+        elif executor:
+            gaps = in_slabs.losses(self.source(problem, recipe), executor)
+        else:
+            return None
+        return certificate.among_modes(system, gaps.tolist())
 
     def factor(self, problem: Problem, recipe: Recipe) -> Factor:
         system = problem.system
@@ -107,13 +144,19 @@ class LatticeMethod(Linear):
     def sampler(self, problem: Problem, recipe: Recipe, streams: Sequence[Array]) -> Sampler:
         from fieldmill_engine.methods.lattice.synthesis import LatticeSampler  # It needs Numba.
 
-        shape, factor = problem.system.grid.shape, self.factor(problem, recipe)
+        shape, on_modes = problem.system.grid.shape, problem.system.on_modes
+        factor = partial(_factor_on, on_modes) if on_modes else self.factor(problem, recipe)
         return LatticeSampler(shape, recipe.lattice, factor, streams, problem.options)
 
     def in_slabs(
-        self, problem: Problem, recipe: Recipe, stream: Array, executor: Executor
+        self, problem: Problem, recipe: Recipe, streams: Sequence[Array], executor: Executor
     ) -> AbstractContextManager[Slabs]:
-        return slabs.sampler(self.source(problem, recipe), stream, problem.options, executor)
+        source = self.source(problem, recipe)
+        return slab_synthesis.sampler(source, streams, problem.options, executor)
 
-    def source(self, problem: Problem, recipe: Recipe) -> slabs.Weights:
-        return slabs.Weights(problem.target, recipe, self.passes)
+    def source(self, problem: Problem, recipe: Recipe) -> Weights:
+        return Weights(problem.system, recipe, self.passes, problem.standardized)
+
+
+def _factor_on(on_modes: Callable[[Box], Array], box: Box) -> Factor:
+    return weights.factored(on_modes(box))

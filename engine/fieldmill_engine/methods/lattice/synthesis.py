@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,13 +43,14 @@ class LatticeSampler:
     along it and put down. Blocks that are whole on the others are then taken up and finished.
 
     With `columns`, an even-starting range of the last axis, `factor` holds those columns alone.
+    It may be a function that gives a box of it, so that it is never held twice.
     """
 
     def __init__(
         self,
         shape: Shape,
         lattice: Shape,
-        factor: Factor,
+        factor: Factor | Callable[[Box], Factor],
         streams: Sequence[Array],
         options: Options,
         columns: slice | None = None,
@@ -66,15 +68,17 @@ class LatticeSampler:
         self._width = self._held[-1] + self._held[-1] % 2 * self._real  # As the noise has it.
         # One real field has its amplitudes fused into the noise. Other systems are mixed after.
         fused = len(streams) == 1 and self._real
-        # Amplitudes this far below rounding would only feed slow subnormal numbers to the FFT.
-        floors = [1e-20 * np.abs(entry).max() for entry in factor.values()]
+        if isinstance(factor, dict):
+            # Amplitudes this far below rounding would only feed slow subnormal numbers to the FFT.
+            floors = {pair: 1e-20 * np.abs(entry).max() for pair, entry in factor.items()}
+            factor = partial(_unfolded, factor, floors, self._held)
         self._blocks: list[_Block] = []
         for box in self._first_blocks():
-            parts = [folding.unfold(entry, self._held, box) for entry in factor.values()]
-            parts = [np.where(np.abs(p) < low, 0, p) for p, low in zip(parts, floors, strict=True)]
+            parts = [*factor(box).values()]
             last = slice(box[-1].start + columns.start, box[-1].stop + columns.start)
             noise = Noise(lattice, parts[0] if fused else None, dtype, fixed, (*box[:-1], last))
-            self._blocks.append((box, noise, None if fused else noise.lay_out(parts)))
+            kind = self._complex if any(map(np.iscomplexobj, parts)) else np.finfo(dtype).dtype
+            self._blocks.append((box, noise, None if fused else noise.lay_out(parts, kind)))
 
     def realize(self, start: int, stop: int) -> list[Array]:
         out = [np.empty((stop - start, *self._shape), self._dtype) for _ in self._streams]
@@ -143,9 +147,35 @@ class LatticeSampler:
             noise.draw(stream, first, out)
         if mixing is not None:
             real = modes.real.dtype
-            factor = mixing.reshape(len(mixing), -1).view(real)
-            _mix(modes.reshape(*modes.shape[:2], -1).view(real), factor)
+            mix = _mix if mixing.dtype == modes.dtype else _mix_by_reals
+            parts = modes.reshape(*modes.shape[:2], -1).view(real)
+            mix(parts, mixing.reshape(len(mixing), -1).view(real))
         return modes
+
+
+def _unfolded(factor: Factor, floors: dict[Any, float], held: Shape, box: Box) -> Factor:
+    parts = {pair: folding.unfold(entry, held, box) for pair, entry in factor.items()}
+    return {pair: np.where(np.abs(part) < floors[pair], 0, part) for pair, part in parts.items()}
+
+
+@kernel
+def _mix_by_reals(modes: Any, factor: Any) -> None:
+    """As `_mix`, for a real matrix."""
+    fields, batch, size = modes.shape
+    for index in range(batch):
+        for start in range(0, size, _TILE):
+            stop = min(start + _TILE, size)
+            for j in range(fields - 1, -1, -1):
+                out, row = modes[j, index, start:stop], j * (j + 1) // 2
+                own = factor[row + j, start // 2 : stop // 2]
+                for m in range(len(own)):
+                    out[2 * m] *= own[m]
+                    out[2 * m + 1] *= own[m]
+                for k in range(j):
+                    z, weight = modes[k, index, start:stop], factor[row + k, start // 2 : stop // 2]
+                    for m in range(len(weight)):
+                        out[2 * m] += weight[m] * z[2 * m]
+                        out[2 * m + 1] += weight[m] * z[2 * m + 1]
 
 
 @kernel

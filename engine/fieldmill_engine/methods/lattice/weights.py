@@ -7,14 +7,12 @@ import numpy as np
 
 from fieldmill_engine.covariance import folding
 from fieldmill_engine.covariance.folding import Symmetry
-from fieldmill_engine.covariance.target import Entry, Multivariate, Pair
+from fieldmill_engine.covariance.target import Entry, Multivariate, Pair, lower_triangle
 from fieldmill_engine.errors import ModelError
 from fieldmill_engine.numerics.arrays import Array, Shape, half_shape, real_planes
 
 Factor = dict[Pair, Array]
 """On the lattice of modes, or on its corner if the whole system is mirrored."""
-
-_SINGULAR = 1e-12
 
 
 def factorize(
@@ -28,23 +26,38 @@ def factorize(
 
     `weights` takes an entry, and whether it is a field's own. Its negative ones are set to zero.
     """
-    factor: Factor = {}
-    for j in range(len(system.variances)):
-        own = folding.unfold(np.maximum(weights(system.entries[j, j], True).real, 0), shape)
-        left = own
-        for k in range(j):
-            entry = system.entries.get((j, k))
-            cross = 0j - product(factor, j, k, k)
-            if entry:
-                cross = cross + folding.unfold(weights(entry, False), shape)
-            pivot = factor[k, k]
-            column = np.divide(cross, pivot, out=np.zeros(own.shape, complex), where=pivot > 0)
-            wanted = np.abs(column) ** 2
-            column *= np.sqrt(np.divide(left, wanted, out=np.ones(own.shape), where=wanted > left))
-            factor[j, k], left = column, np.maximum(left - wanted, 0)
-            left[left < _SINGULAR * own] = 0
-        factor[j, j] = np.sqrt(left, out=left)
-    return factor
+    if len(system.targets) == 1:
+        own = folding.unfold(np.maximum(weights(system.targets[0], True).real, 0), shape)
+        return {(0, 0): np.sqrt(own, out=own)}
+    matrices = np.zeros((len(system.pairs), *shape))
+    for row, (j, k) in enumerate(system.pairs):
+        if entry := system.entries.get((j, k)):
+            values = folding.unfold(weights(entry, j == k), shape)
+            if j > k and np.iscomplexobj(values) and values.imag.any():
+                matrices = matrices.astype(complex, copy=False)
+            matrices[row] = values if np.iscomplexobj(matrices) else values.real
+    return factored(matrices)
+
+
+def factored(matrices: Array) -> Factor:
+    """The same in place, from the contiguous weights of all `lower_triangle` pairs."""
+    count = math.isqrt(2 * len(matrices))
+    if count == 1:
+        return {(0, 0): np.sqrt(np.maximum(matrices[0].real, 0))}
+    from fieldmill_engine.numerics import cholesky  # It needs Numba.
+
+    cholesky.factor_in_place(matrices.reshape(len(matrices), -1), count)
+    rows = zip(lower_triangle(count), matrices, strict=True)
+    return {(j, k): row.real if j == k else row for (j, k), row in rows}
+
+
+def losses(matrices: Array, counts: Array) -> Array:
+    """For each pair, Σ|L·Lᴴ − W| over some modes. `counts` is for how many each stands."""
+    factor = factored(matrices.copy())
+    gaps = (
+        np.abs(product(factor, j, k, k + 1) - w) for (j, k), w in zip(factor, matrices, strict=True)
+    )
+    return np.array([np.multiply(gap, counts, out=gap).sum() for gap in gaps])
 
 
 def product(factor: Factor, j: int, k: int, columns: int) -> Array:
@@ -58,6 +71,11 @@ def total(power: Array, lattice: Shape) -> float:
     power = folding.unfold(power, half_shape(lattice))
     columns = power.reshape(-1, power.shape[-1]).sum(axis=0)
     return float(2 * columns.sum() - columns[list(real_planes(lattice[-1]))].sum())
+
+
+def multiplicity(size: int) -> Array:
+    """For how many modes of an axis each of those from 0 to half its size stands."""
+    return np.r_[1, 2 * folding.nearest(size)[1:]]
 
 
 def sampled(entry: Entry, lattice: Shape, columns: slice) -> Array:

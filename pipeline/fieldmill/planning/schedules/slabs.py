@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from fieldmill import machine
-from fieldmill.building import simulations
+from fieldmill.building import covariances, simulations
+from fieldmill.building.covariances import Group
 from fieldmill.estimation import ensemble
 from fieldmill.planning import layout, memory, slab_limits
 from fieldmill.planning.executors import DryRun, LocalExecutor
@@ -19,8 +20,12 @@ from fieldmill.planning.schedules.base import OpenArrays, RunningSums, Schedule,
 from fieldmill.planning.schedules.slab_statistics import Read, Round, SlabStatistics
 from fieldmill.wording import format_bytes
 from fieldmill_engine.assembly.simulation import Simulation
+from fieldmill_engine.domains.grid import as_grid
 from fieldmill_engine.numerics.arrays import Array, Box, boxes, shape_of, whole
 from fieldmill_engine.numerics.out_of_core import Cuts, Executor, Scratch
+
+Write = Callable[[int, Array, Box, list[Box]], None]
+"""From a realization's number, and its values on some rows: the tiles of them to write."""
 
 _ROUND = 32  # Realizations between two saves, each of which moves the bytes of 18.
 _ROUND_IN_SCRATCH = 8  # Fewer where they are not stored, since they wait in scratch.
@@ -65,11 +70,15 @@ class Slabs(Schedule):
             ]
         checks = len(self.tiles) * sum(map(len, unsure.values()))
         with workers.executor(self.room, self.tasks + checks) as executor:
-            for name in job.fields:
-                wanted = {n: self._lacking(executor, opened[name], n) for n in unsure[name]}
-                new = range(max(summed[name], reuse if stored else 0), size)
-                wanted |= dict.fromkeys(new, self.tiles)
-                self._fill(executor, opened, name, wanted, range(summed[name], size), sums)
+            for names in job.recipes:
+                wanted = {}
+                for name in names:
+                    wanted[name] = {
+                        n: self._lacking(executor, opened[name], n) for n in unsure[name]
+                    }
+                    new = range(max(summed[name], reuse if stored else 0), size)
+                    wanted[name] |= dict.fromkeys(new, self.tiles)
+                self._fill(executor, opened, wanted, summed, size, sums)
         sums.keep_running(size if size >= _FEWEST_SAVED else None)
 
     def obstacle_here(self) -> str | None:
@@ -83,9 +92,10 @@ class Slabs(Schedule):
 
     def remake(self, name: str, numbers: range, tiles: Sequence[Box]) -> Iterator[Array]:
         (number,), unit = numbers, self.job.layout.object_shape[1:-1]
-        with self._passes(name, LocalExecutor(self.room)) as passes, passes(number, unit) as found:
+        names = covariances.group_of(self.job.spec, name)
+        with self._passes(names, LocalExecutor(self.room)) as passes, passes(number, unit) as found:
             for rows, side_by_side in itertools.groupby(tiles, lambda box: box[:-1]):
-                made = found[1](rows)
+                made = found[1](rows)[name]
                 yield from (made[None, ..., box[-1]] for box in side_by_side)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -95,15 +105,16 @@ class Slabs(Schedule):
     def _round(self) -> int:
         return _ROUND if ensemble.stores_fields(self.job.spec) else _ROUND_IN_SCRATCH
 
-    def _passes(self, name: str, executor: Executor) -> AbstractContextManager[Any]:
-        return self._simulations[name].in_slabs(self.job.recipes[name,], executor)
+    def _passes(self, names: Group, executor: Executor) -> AbstractContextManager[Any]:
+        return self._simulations[names].in_slabs(self.job.recipes[names], executor)
 
     def _statistics(self, name: str) -> SlabStatistics:
-        return SlabStatistics(self.job, name, self._simulations[name].system.grid, self.tiles)
+        grid = as_grid(covariances.domain_of(self.job.spec))
+        return SlabStatistics(self.job, name, grid, self.tiles)
 
     @cached_property
-    def _simulations(self) -> dict[str, Simulation]:
-        return {name: simulations.simulation(self.job.spec, (name,)) for name in self.job.fields}
+    def _simulations(self) -> dict[Group, Simulation]:
+        return {names: simulations.simulation(self.job.spec, names) for names in self.job.recipes}
 
     @cached_property
     def _dry_runs(self) -> list[DryRun]:
@@ -112,10 +123,10 @@ class Slabs(Schedule):
         return [self._dry_run(min(rounds, most) * self._round + rest) for most in (1, 2)]
 
     def _dry_run(self, size: int) -> DryRun:
-        run, numbers = DryRun(self.room), range(size)
-        for name in self.job.fields:
-            wanted = dict.fromkeys(numbers, self.tiles)
-            self._fill(run, defaultdict(object), name, wanted, numbers, _NoSums())
+        run = DryRun(self.room)
+        for names in self.job.recipes:
+            wanted = {name: dict.fromkeys(range(size), self.tiles) for name in names}
+            self._fill(run, defaultdict(object), wanted, dict.fromkeys(names, 0), size, _NoSums())
         return run
 
     def _lacking(self, executor: Executor, array: Any, number: int) -> list[Box]:
@@ -126,32 +137,57 @@ class Slabs(Schedule):
         self,
         executor: Executor,
         arrays: Mapping[str, Any],
-        name: str,
-        wanted: Mapping[int, list[Box]],
-        unsummed: range,
+        wanted: Mapping[str, Mapping[int, list[Box]]],
+        summed: Mapping[str, int],
+        size: int,
         sums: RunningSums,
     ) -> None:
-        """Make the tiles that are `wanted` of each realization, and add the `unsummed` ones."""
-        cut, size, statistics = self.job.layout, unsummed.stop, self._statistics(name)
-        saving, left = size >= _FEWEST_SAVED, [n for n in sorted(wanted) if wanted[n]]
+        """For tied fields: make the tiles that are `wanted`, and add what is not yet `summed`."""
+        names, unit = tuple(wanted), self.job.layout.object_shape[1:-1]
+        left = sorted({n for each in wanted.values() for n, tiles in each.items() if tiles})
         with ExitStack() as weights:
-            passes = cache(lambda: weights.enter_context(self._passes(name, executor)))
-            for numbers in layout.split(unsummed, self._round) if unsummed else [unsummed]:
+            passes = cache(lambda: weights.enter_context(self._passes(names, executor)))
+            for numbers in self._rounds([summed[name] for name in names], size):
                 with ExitStack() as scratch:
-                    read, write = self._holder(executor, arrays, name, numbers, scratch)
+                    holders = {
+                        n: self._holder(executor, arrays, n, numbers, scratch) for n in names
+                    }
                     while left and left[0] < numbers.stop:
-                        number = left.pop(0)
-                        with passes()(number, cut.object_shape[1:-1]) as (blocks, make):
-                            shares = _shares(blocks, wanted[number])
-                            executor.map(partial(write, number, make), shares)
+                        number, writes = left.pop(0), {n: holders[n][1] for n in names}
+                        with passes()(number, unit) as (blocks, make):
+                            shares = _shares(blocks, {n: wanted[n].get(number, []) for n in names})
+                            executor.map(partial(_deliver, writes, number, make), shares)
                     if not left:
                         weights.close()
-                    earlier = sums.running(name, numbers.start) if numbers.start else None
-                    later = sums.running(name, numbers.stop) if saving and numbers else None
-                    some = Round(numbers, read, earlier, later)
-                    statistics.add(executor, some, arrays if numbers.stop == size else None)
-                    if earlier and later:
-                        earlier.discard()
+                    for name, (read, _) in holders.items():
+                        own = range(max(numbers.start, summed[name]), numbers.stop)
+                        if own or numbers.stop == size:
+                            self._add(executor, arrays, name, own, read, size, sums)
+
+    def _rounds(self, summed: Sequence[int], size: int) -> list[range]:
+        """They also end where a field's sums do, since a kill can leave one field ahead."""
+        ends = sorted({*range(min(summed), size, self._round), *summed, size})
+        return [range(*each) for each in itertools.pairwise(ends)] or [range(size, size)]
+
+    def _add(
+        self,
+        executor: Executor,
+        arrays: Mapping[str, Any],
+        name: str,
+        numbers: range,
+        read: Read,
+        size: int,
+        sums: RunningSums,
+    ) -> None:
+        earlier = sums.running(name, numbers.start) if numbers.start else None
+        later = sums.running(name, numbers.stop) if size >= _FEWEST_SAVED and numbers else None
+        some, results = (
+            Round(numbers, read, earlier, later),
+            arrays if numbers.stop == size else None,
+        )
+        self._statistics(name).add(executor, some, results)
+        if earlier and later:
+            earlier.discard()
 
     def _holder(
         self,
@@ -160,7 +196,7 @@ class Slabs(Schedule):
         name: str,
         numbers: range,
         stack: ExitStack,
-    ) -> tuple[Read, Callable[..., None]]:
+    ) -> tuple[Read, Write]:
         """How to read and write these realizations: in the store, or else in scratch."""
         if ensemble.stores_fields(self.job.spec):
             return partial(_read, arrays[name]), partial(_write, arrays[name])
@@ -181,18 +217,31 @@ class _NoSums:
     def discard(self) -> None: ...
 
 
-Share = tuple[Box, list[Box]]
-"""A block of rows, and some of the tiles that lie in it."""
+Share = tuple[Box, dict[str, list[Box]]]
+"""A block of rows, and for each field some of the tiles that lie in it."""
 
 
-def _shares(blocks: Sequence[Box], tiles: Iterable[Box]) -> list[Share]:
+def _shares(blocks: Sequence[Box], tiles: Mapping[str, Iterable[Box]]) -> list[Share]:
     def place(box: Box) -> tuple[int, ...]:
         return tuple(part.start // step for part, step in zip(box, steps, strict=False))
 
-    steps, within = shape_of(blocks[0]), defaultdict(list)
-    for tile in tiles:
-        within[place(tile)].append(tile)
+    steps, within = shape_of(blocks[0]), dict[Any, dict[str, list[Box]]]()
+    for name, own in tiles.items():
+        for tile in own:
+            within.setdefault(place(tile), {}).setdefault(name, []).append(tile)
     return [(rows, within[place(rows)]) for rows in blocks if place(rows) in within]
+
+
+def _deliver(
+    writes: Mapping[str, Write],
+    number: int,
+    make: Callable[[Box], Mapping[str, Array]],
+    share: Share,
+) -> None:
+    rows, tiles = share
+    blocks = make(rows)
+    for name, own in tiles.items():
+        writes[name](number, blocks[name], rows, own)
 
 
 def _local(tile: Box, rows: Box) -> Box:
@@ -212,9 +261,7 @@ def _read(array: Any, number: int, box: Box) -> Array:
     return array[slice(number, number + 1), *box][0]
 
 
-def _write(array: Any, number: int, make: Callable[[Box], Array], share: Share) -> None:
-    rows, tiles = share
-    block = make(rows)
+def _write(array: Any, number: int, block: Array, rows: Box, tiles: list[Box]) -> None:
     for tile in tiles:
         array[slice(number, number + 1), *tile] = block[None, *_local(tile, rows), tile[-1]]
 
@@ -224,9 +271,7 @@ def _read_scratch(held: Mapping[int, Scratch], number: int, box: Box) -> Array:
 
 
 def _write_scratch(
-    held: Mapping[int, Scratch], number: int, make: Callable[[Box], Array], share: Share
+    held: Mapping[int, Scratch], number: int, block: Array, rows: Box, tiles: list[Box]
 ) -> None:
-    rows, tiles = share
-    block = make(rows)
     for across, _ in itertools.groupby(tiles, lambda tile: tile[:-1]):
         held[number][across] = block[_local(across, rows)]

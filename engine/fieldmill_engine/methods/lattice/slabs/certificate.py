@@ -1,0 +1,110 @@
+"""The certificate, out of core. It works in place, so its executor must run each step once."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from fieldmill_engine.covariance import folding
+from fieldmill_engine.covariance.folding import Function, Symmetry
+from fieldmill_engine.covariance.increments import near_lags
+from fieldmill_engine.covariance.target import Pair
+from fieldmill_engine.covariance.translation import Translation
+from fieldmill_engine.methods import certificate
+from fieldmill_engine.methods.certificate import Comparison, Errors
+from fieldmill_engine.methods.lattice import weights
+from fieldmill_engine.methods.lattice.slabs import entries
+from fieldmill_engine.methods.lattice.slabs.entries import Rows
+from fieldmill_engine.methods.lattice.slabs.weights import (
+    Held,
+    Table,
+    Weights,
+    first_rows,
+    near_rows,
+)
+from fieldmill_engine.numerics.arrays import Array, Box, whole
+from fieldmill_engine.numerics.out_of_core import Executor
+
+
+def losses(source: Weights, executor: Executor) -> Array:
+    """As `weights.losses`, for weights that need no pass over the rows."""
+    return np.sum(executor.map(partial(_losses, source), source.cuts(executor.room).columns), 0)
+
+
+def _losses(source: Weights, columns: slice) -> Array:
+    return weights.losses(source.matrices({}, columns), source.counts(columns))
+
+
+def errors(source: Weights, executor: Executor, laws: Translation | None = None) -> Errors:
+    """With `laws`, they are those of the values delivered."""
+    cuts, system = source.cuts(executor.room), source.system
+    with source.table(executor) as table, source.begun(executor, table) as begun:
+        others = [pair for pair in system.pairs if pair not in begun]
+        with source.scratch(executor, others, "columns") as more:
+            held = {**begun, **more}
+            near = first_rows(executor.map(partial(_put_lags, source, begun, held), cuts.columns))
+            made = _Made(source, table, held, near, laws)
+            found = executor.map(partial(made.errors, made.comparisons()), cuts.rows)
+    judged = laws.delivered if laws else system
+    return Errors.worst(
+        certificate.of_pair(judged, pair, Errors.worst(each[pair] for each in found), laws)
+        for pair in system.pairs
+    )
+
+
+def _put_lags(source: Weights, begun: Held, held: Held, columns: slice) -> dict[Pair, Array]:
+    factor, found = weights.factored(source.matrices(begun, columns)), {}
+    for j, k in factor:
+        power = weights.product(factor, j, k, k + 1)
+        values = entries.to_lags(power, source.recipe.lattice, source.system.mirrored)
+        held[j, k][..., columns], found[j, k] = values, near_rows(values)
+    return found
+
+
+@dataclass(frozen=True)
+class _Made:
+    """The covariance that the weights have, half transformed, beside the one that is wanted."""
+
+    source: Weights
+    table: Table
+    held: Held
+    near: Mapping[Pair, Array]
+    laws: Translation | None
+
+    def comparisons(self) -> dict[Pair, Comparison]:
+        system, found = self.laws.delivered if self.laws else self.source.system, {}
+        for pair in system.pairs:
+            near = (each(near_lags(system.grid)) for each in self._both(pair, None))
+            found[pair] = Comparison.of(next(near), next(near), system.scale(*pair))
+        return found
+
+    def errors(self, comparisons: Mapping[Pair, Comparison], rows: Box) -> dict[Pair, Errors]:
+        system, lattice, found = self.source.system, self.source.recipe.lattice, {}
+        box = (*rows, slice(0, lattice[-1] // 2 + 1 if system.mirrored else lattice[-1]))
+        for (j, k), comparison in comparisons.items():
+            (wanted, made), grid = self._both((j, k), rows), system.grid
+            symmetry = Symmetry(j == k, system.mirrored)
+            pieces = folding.pieces(grid, lattice, grid.lags_spanned, symmetry, box)
+            found[j, k] = Errors.worst(comparison.at(wanted(at), made(at)) for _, at in pieces)
+        return found
+
+    def _both(self, pair: Pair, rows: Box | None) -> tuple[Function, Function]:
+        source, wanted = self.source, self.table.on(pair, rows)
+        entry = source.system.entries.get(pair)
+        if entry and not self.laws:
+            wanted = self.table.restated(entry, pair, rows).covariance
+        own = range(len(source.system.targets))
+        scales = source.scales([self._lattice((j, j), None).values.flat[0] for j in own])
+        lattice, scale = self._lattice(pair, rows), scales[pair[0]] * scales[pair[1]]
+
+        def made(lags: Sequence[Array]) -> Array:
+            values = lattice(lags) + source.beside[pair](lags) if source.beside else lattice(lags)
+            return self.laws.forward(*pair, values * scale) if self.laws else values * scale
+
+        return wanted, made
+
+    def _lattice(self, pair: Pair, rows: Box | None) -> Rows:
+        values = self.held[pair][rows] if rows else self.near[pair].copy()
+        place = rows or whole(values.shape[:-1])
+        return Rows.of(values, place, self.source.recipe.lattice, self.source.system.mirrored)
