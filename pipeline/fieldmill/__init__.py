@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface; the submodules are internal.
 """
 
+import gc
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -90,7 +91,13 @@ _MODULES = {
 def __getattr__(name: str) -> object:
     if name not in _MODULES:
         raise AttributeError(f"module 'fieldmill' has no attribute {name!r}")
-    return getattr(import_module(f"fieldmill.{_MODULES[name]}"), name)
+    collecting = gc.isenabled()
+    gc.disable()  # It would search the libraries' new objects again and again, and free none.
+    try:
+        return getattr(import_module(f"fieldmill.{_MODULES[name]}"), name)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def __dir__() -> list[str]:

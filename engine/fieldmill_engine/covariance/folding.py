@@ -101,6 +101,11 @@ def nearest(size: int) -> Array:
     return window
 
 
+def multiplicity(size: int) -> Array:
+    """For how many modes of an axis each of those from 0 to half its size stands."""
+    return np.r_[1, 2 * nearest(size)[1:]]
+
+
 def fold(
     function: Function,
     grid: Grid,
@@ -153,15 +158,12 @@ def at_columns(
 
 
 def near_axes(spectrum: Function, grid: Grid, symmetry: Symmetry) -> Array:
-    """Re R at 0, 1 and 2 steps along each axis, as sums over the grid's modes, in little memory.
-
-    They are the last two axes. The spectrum may have axes of its own in front.
-    """
+    """Re R at 0, 1 and 2 steps along each axis, as sums over the grid's modes, in little memory."""
     steps, windows = grid.wavenumber_steps(grid.shape), [nearest(n) for n in grid.shape]
     # A mode that the symmetry leaves out is counted with the one that stands for it.
     doubled = [symmetry.mirrored] * (grid.ndim - 1) + [symmetry.mirrored or symmetry.even]
     windows = [np.r_[w[0], w[1:] * (1 + both)] for w, both in zip(windows, doubled, strict=True)]
-    counts, total, axes = corner(grid.shape), np.zeros(()), range(-grid.ndim, 0)
+    counts, total = corner(grid.shape), np.zeros((grid.ndim, 3))
     lattice = tuple(2 * count for count in counts)  # Wide enough to keep the two signs apart.
     box = whole([n if both else 2 * n for n, both in zip(counts, doubled, strict=True)])
     for _, modes in pieces(grid, lattice, counts, symmetry, box):
@@ -170,15 +172,16 @@ def near_axes(spectrum: Function, grid: Grid, symmetry: Symmetry) -> Array:
         shares = np.asarray(math.prod(outer(leading)))
         # Only these two sums run over every mode.
         rows = np.einsum("...m,m->...", values, last) * shares
-        flat = values.reshape(*values.shape[: -grid.ndim], -1, len(last))
-        powers = [rows.sum(tuple(n + 1 for n in axes[:-1] if n != axis)) for axis in axes[:-1]]
-        powers.append(np.einsum("...rm,r->...m", flat, shares.ravel()) * last)
-        along = [
-            np.einsum("...m,hm->...h", power, np.cos(2 * math.pi / n * np.outer(range(3), m)))
-            for power, m, n in zip(powers, modes, grid.shape, strict=True)
-        ]
-        total = total + np.stack(along, -2)
+        powers = [rows.sum(tuple({*range(rows.ndim)} - {axis})) for axis in range(rows.ndim)]
+        powers.append(np.einsum("rm,r->m", values.reshape(-1, len(last)), shares.ravel()) * last)
+        total += [near_axis(*each) for each in zip(powers, modes, grid.shape, strict=True)]
     return total * math.prod(steps)
+
+
+def near_axis(power: Array, modes: Array, size: int) -> Array:
+    """Its share of Re R at 0, 1 and 2 steps, from the power at some modes of an axis."""
+    waves = np.cos(2 * math.pi / size * np.outer(range(3), modes))
+    return np.asarray(np.einsum("...m,hm->...h", power, waves))
 
 
 def pieces(

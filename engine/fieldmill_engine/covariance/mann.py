@@ -17,14 +17,25 @@ from fieldmill_engine.covariance import folding
 from fieldmill_engine.covariance.divergence_free import Tensor
 from fieldmill_engine.covariance.target import Pair, lower_triangle
 from fieldmill_engine.numerics import bessel
-from fieldmill_engine.numerics.arrays import Array, Box, outer, signed_modes
+from fieldmill_engine.numerics.arrays import (
+    Array,
+    Box,
+    block_shape,
+    boxes,
+    outer,
+    signed_modes,
+    whole,
+)
 from fieldmill_engine.numerics.jit import kernel
 from fieldmill_engine.numerics.shells import directions
 
 _AVERAGED = 2  # Modes each side of zero, across the wind, that carry the mean over their cell.
 _PAIRS = lower_triangle(3)
 _OWN = [_PAIRS.index((n, n)) for n in range(3)]
-_PIECE = 2**12  # Of wave vectors, whose temporaries stay in the cache.
+_PIECE = 2**12 + 2**7 + 8  # Of wave vectors, whose temporaries stay in the cache.
+# Where each row of the work starts. In one array, the compiler sees that they do not overlap.
+_K1, _K2, _K3, _SQUARES, _BETA, _ABOVE, _BELOW, _ENERGY, _OUT = range(0, 9 * _PIECE, _PIECE)
+_END = _OUT + len(_PAIRS) * _PIECE
 _LOGS, _STEPS = 40, 2**16  # The lifetimes' table runs over ln (kL)² from −40 to 40.
 
 
@@ -39,20 +50,23 @@ class Mann(Tensor):
     def at(self, k1: Array, k2: Array, k3: Array) -> Array:
         """Its lower triangle, row by row, at wavenumbers that broadcast together."""
         shape = np.broadcast_shapes(k1.shape, k2.shape, k3.shape)
-        k1, k2, k3 = (np.broadcast_to(k * self.length, shape).ravel() for k in (k1, k2, k3))
-        out = np.empty((len(_PAIRS), len(k1)))
-        work, scale = np.empty((5, _PIECE)), self.length ** (11 / 3) / (4 * math.pi)
-        for start in range(0, len(k1), _PIECE):
-            k = [each[start : start + _PIECE] for each in (k1, k2, k3)]
+        k = np.empty((3, *shape))
+        k[0], k[1], k[2] = (each * self.length for each in (k1, k2, k3))
+        k, out = k.reshape(3, -1), np.empty((len(_PAIRS), math.prod(shape)))
+        flat, scale = np.empty(_END), self.length ** (11 / 3) / (4 * math.pi)
+        for start in range(0, k.shape[1], _PIECE):
+            count = min(_PIECE, k.shape[1] - start)
+            work = flat.reshape(-1, _PIECE)[:, :count]
+            work[:3], (squares, beta, above, below, energy) = k[:, start : start + count], work[3:8]
             # NumPy has the vectorized functions, and the kernels do the arithmetic between them.
-            beta, above, below, energy, squares = (row[: len(k[0])] for row in work)
-            _squares(*k, squares)
+            _squares(flat, count)
             _log_lifetimes(np.log(squares, out=beta), _lifetimes())
             np.exp(beta, out=beta)
-            _shear(*k, self.gamma, beta, above, below, energy)
+            _shear(flat, count, self.gamma)
             np.arctan2(above, below, out=above)
             np.exp(np.multiply(np.log(energy, out=energy), -17 / 6, out=energy), out=energy)
-            _tensor(*k, squares, beta, above, energy, scale, out, start)
+            _tensor(flat, count, scale)
+            out[:, start : start + count] = work[8:]
         return out.reshape(-1, *shape)
 
     def matrix(self, wavenumbers: Sequence[Array]) -> Array:
@@ -101,7 +115,7 @@ class Mann(Tensor):
         parts = zip(shape, box, steps, strict=True)
         values = self.matrix([signed_modes(m)[part] * step for m, part, step in parts])
         values *= factor * math.prod(steps)
-        return values if rows == sorted(rows) else values[rows]
+        return values if rows == [*range(len(_PAIRS))] else values[rows]
 
     def mirrored(self, pair: Pair) -> bool:
         return pair[0] == pair[1] and not self.gamma
@@ -116,15 +130,19 @@ def _row(pair: Pair) -> int:
 
 @lru_cache(16)
 def _near_axes(tensor: Mann) -> Array:
-    def own(wavenumbers: Sequence[Array]) -> Array:
-        """These entries are even in κ_y, so its negative half is left to the positive."""
-        kz, ky, kx = wavenumbers
-        values, upper = np.zeros((3, len(kz), len(ky), len(kx))), ky >= 0
-        if upper.any():
-            values[:, :, upper] = tensor.matrix([kz, ky[upper], kx])[_OWN]
-        return values * (1 + (ky > 0))[:, None]
-
-    return folding.near_axes(own, tensor.grid, folding.Symmetry(even=True))
+    """From the modes with κ_x, κ_y ≥ 0: the own entries are even in κ, and in κ_y alone."""
+    shape, own = tensor.grid.shape, tensor.on_modes([(n, n) for n in range(3)], 1.0)
+    held = (shape[0], *folding.corner(shape[1:]))
+    counts = [np.ones(shape[0]), *map(folding.multiplicity, shape[1:])]
+    powers = [np.zeros((3, n)) for n in held]
+    for box in boxes(whole(held), block_shape(held, 4 * _PIECE)):
+        values = own(box) * math.prod(outer([c[part] for c, part in zip(counts, box, strict=True)]))
+        for axis, power in enumerate(powers):
+            power[:, box[axis]] += values.sum(tuple({1, 2, 3} - {axis + 1}))
+    parts = zip(powers, shape, strict=True)
+    return np.stack(
+        [folding.near_axis(power, np.arange(power.shape[1]), n) for power, n in parts], 1
+    )
 
 
 @lru_cache(16)
@@ -166,10 +184,11 @@ def _lifetimes() -> Array:
 
 
 @kernel
-def _squares(k1: Any, k2: Any, k3: Any, out: Any) -> None:
-    for n in range(len(out)):
-        square = k1[n] * k1[n] + k2[n] * k2[n] + k3[n] * k3[n]
-        out[n] = square if square > 0 else 1.0
+def _squares(work: Any, count: int) -> None:
+    for n in range(min(count, _PIECE)):
+        a, b, c = work[_K1 + n], work[_K2 + n], work[_K3 + n]
+        square = a * a + b * b + c * c
+        work[_SQUARES + n] = square if square > 0 else 1.0
 
 
 @kernel
@@ -181,46 +200,33 @@ def _log_lifetimes(logs: Any, table: Any) -> None:
 
 
 @kernel
-def _shear(
-    k1: Any, k2: Any, k3: Any, gamma: float, beta: Any, above: Any, below: Any, energy: Any
-) -> None:
+def _shear(work: Any, count: int, gamma: float) -> None:
     """Scales β. Gives the two sides of the angle through which κ has turned, and 1 + κ₀²."""
-    for n in range(len(beta)):
-        beta[n] *= gamma
-        level, k30 = k1[n] * k1[n] + k2[n] * k2[n], k3[n] + beta[n] * k1[n]
-        above[n], below[n] = beta[n] * k1[n] * np.sqrt(level), level + k3[n] * k30
-        energy[n] = 1 + level + k30 * k30
+    for n in range(min(count, _PIECE)):
+        a, b, k3, beta = work[_K1 + n], work[_K2 + n], work[_K3 + n], gamma * work[_BETA + n]
+        level, c = a * a + b * b, k3 + beta * a
+        work[_ABOVE + n], work[_BELOW + n] = beta * a * np.sqrt(level), level + k3 * c
+        work[_BETA + n], work[_ENERGY + n] = beta, 1 + level + c * c
 
 
 @kernel
-def _tensor(
-    k1: Any,
-    k2: Any,
-    k3: Any,
-    squares: Any,
-    beta: Any,
-    turn: Any,
-    energy: Any,
-    scale: float,
-    out: Any,
-    start: int,
-) -> None:
-    """A·Aᵀ, where A is the distortion, crossed with the wave vector κ₀ that the eddy began with."""
-    uu, vu, vv = out[0, start:], out[1, start:], out[2, start:]
-    wu, wv, ww = out[3, start:], out[4, start:], out[5, start:]
-    for n in range(len(beta)):
-        a, b, size = k1[n], k2[n], energy[n] * scale
-        level, c = a * a + b * b, k3[n] + beta[n] * a
+def _tensor(work: Any, count: int, scale: float) -> None:
+    """A·Aᵀ, where A is the distortion, crossed with the κ₀ = (a, b, c) that the eddy began with."""
+    for n in range(min(count, _PIECE)):
+        a, b, k3, beta = work[_K1 + n], work[_K2 + n], work[_K3 + n], work[_BETA + n]
+        squares, turn, size = work[_SQUARES + n], work[_ABOVE + n], work[_ENERGY + n] * scale
+        level, c = a * a + b * b, k3 + beta * a
         before = level + c * c
         # The shear turns vertical velocity into ζ₁ times as much along x, and ζ₂ along y.
-        c1 = beta[n] * a * a * (level - k3[n] * c) / (squares[n] * level)
-        c2, slope = b * before / (level * np.sqrt(level)) * turn[n], b / a
-        z1, z2 = (c1 - slope * c2, slope * c1 + c2) if a != 0 else (-beta[n], 0.0)
-        z3 = before / squares[n]
+        c1 = beta * a * a * (level - k3 * c) / (squares * level)
+        c2, slope = b * before / (level * np.sqrt(level)) * turn, b / a
+        z1 = c1 - slope * c2 if a != 0 else -beta
+        z2 = slope * c1 + c2 if a != 0 else 0.0
+        z3 = before / squares
         u1, u2, v1, v2, w1, w2 = -z1 * b, z1 * a - c, c - z2 * b, z2 * a, -z3 * b, z3 * a
-        uu[n] = size * (u1 * u1 + u2 * u2 + b * b)
-        vu[n] = size * (v1 * u1 + v2 * u2 - a * b)
-        vv[n] = size * (v1 * v1 + v2 * v2 + a * a)
-        wu[n] = size * (w1 * u1 + w2 * u2)
-        wv[n] = size * (w1 * v1 + w2 * v2)
-        ww[n] = size * (w1 * w1 + w2 * w2)
+        work[_OUT + n] = size * (u1 * u1 + u2 * u2 + b * b)
+        work[_OUT + _PIECE + n] = size * (v1 * u1 + v2 * u2 - a * b)
+        work[_OUT + 2 * _PIECE + n] = size * (v1 * v1 + v2 * v2 + a * a)
+        work[_OUT + 3 * _PIECE + n] = size * (w1 * u1 + w2 * u2)
+        work[_OUT + 4 * _PIECE + n] = size * (w1 * v1 + w2 * v2)
+        work[_OUT + 5 * _PIECE + n] = size * (w1 * w1 + w2 * w2)

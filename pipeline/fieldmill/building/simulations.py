@@ -38,7 +38,7 @@ from fieldmill_engine.steps.trend import Trend
 
 _CACHED_POINTS = 2**26
 _CACHED_ENSEMBLES = 16
-_LARGE_POINTS = 2**20
+_LARGE_TABLES = 2**23
 
 
 def simulation(spec: Spec, names: Group) -> Simulation:
@@ -196,8 +196,9 @@ def realizers(spec: Spec, recipes: Mapping[Group, Recipe]) -> dict[Group, Realiz
     require_library(spec)
     made = {}
     for names, recipe in recipes.items():
-        made[names] = (over_draws(spec, names) or simulation(spec, names)).realizer(recipe)
-        if math.prod(recipe.lattice) > _LARGE_POINTS:
+        with memory_budget.opened() as tables:
+            made[names] = (over_draws(spec, names) or simulation(spec, names)).realizer(recipe)
+        if tables.peak > _LARGE_TABLES:
             gc.collect()  # A model and its tables may refer to each other.
     return facies.joined(spec, made)
 

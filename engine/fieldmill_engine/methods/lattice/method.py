@@ -99,7 +99,7 @@ class LatticeMethod(Linear):
             return None
         if system.on_modes:
             modes = grid.mode_shape(recipe.lattice)
-            counts = np.ones(modes[-1]) if grid.complex else weights.multiplicity(grid.shape[-1])
+            counts = np.ones(modes[-1]) if grid.complex else folding.multiplicity(grid.shape[-1])
             blocks = boxes(whole(modes), block_shape(modes, _BLOCK_MODES))
             gaps = np.sum([weights.losses(system.on_modes(b), counts[b[-1]]) for b in blocks], 0)
         elif executor:

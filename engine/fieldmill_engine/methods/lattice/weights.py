@@ -73,11 +73,6 @@ def total(power: Array, lattice: Shape) -> float:
     return float(2 * columns.sum() - columns[list(real_planes(lattice[-1]))].sum())
 
 
-def multiplicity(size: int) -> Array:
-    """For how many modes of an axis each of those from 0 to half its size stands."""
-    return np.r_[1, 2 * folding.nearest(size)[1:]]
-
-
 def sampled(entry: Entry, lattice: Shape, columns: slice) -> Array:
     """S·Δκ on a range of the last axis."""
     symmetry = Symmetry(not entry.grid.complex, entry.mirrored)

@@ -168,8 +168,8 @@ class Weights:
     def counts(self, columns: slice) -> Array:
         """For how many modes of the lattice each of a block stands."""
         *leading, last = self.recipe.lattice
-        sizes = [weights.multiplicity(m) if self.system.mirrored else np.ones(1) for m in leading]
-        return np.asarray(math.prod(outer([*sizes, weights.multiplicity(last)[columns]])))
+        sizes = [folding.multiplicity(m) if self.system.mirrored else np.ones(1) for m in leading]
+        return np.asarray(math.prod(outer([*sizes, folding.multiplicity(last)[columns]])))
 
     def scales(self, variances: Sequence[float]) -> list[float]:
         """For each field, from its variance on the lattice: what gives it 1, if it must have it."""
