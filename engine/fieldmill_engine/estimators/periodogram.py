@@ -9,6 +9,7 @@ from scipy import fft
 
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.numerics.arrays import Array, half_shape, negated
+from fieldmill_engine.numerics.fourier.lines import modes_of
 from fieldmill_engine.numerics.jit import kernel
 
 
@@ -30,9 +31,7 @@ class Periodogram:
         self.add(self.transform(batch))
 
     def transform(self, batch: Array) -> Array:
-        along_last = fft.fft if self.grid.complex else fft.rfft
-        modes = along_last(batch - self.mean if self.mean else batch)
-        return np.asarray(fft.fftn(modes, axes=range(1, self.grid.ndim), overwrite_x=True))
+        return modes_of(batch - self.mean if self.mean else batch, 1)
 
     def add(self, modes: Array) -> None:
         """Take in realizations as `transform` gives them."""

@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.numerics.arrays import Array, Box, Shape, boxes, half_shape, shape_of, whole
+from fieldmill_engine.numerics.fourier.lines import Lines, modes_of
 from fieldmill_engine.numerics.out_of_core import Executor, Scratch, cut
 
 
@@ -66,12 +66,13 @@ def _keep(keep: Callable[[Box, Array], None], unit: Shape, total: Any, rows: Box
 
 
 def _put_row_modes(read: Callable[[Box], Array], held: Scratch, rows: Box) -> None:
-    held[rows] = fft.rfft(read(rows))
+    held[rows] = modes_of(read(rows), len(rows))
 
 
 def _put_power(held: Scratch, earlier: Scratch | None, total: Scratch, columns: slice) -> None:
     modes = held[..., columns]
-    modes = fft.fftn(modes, axes=range(modes.ndim - 1), overwrite_x=True)
+    for axis, size in enumerate(modes.shape[:-1]):
+        Lines().forward(modes, modes, axis, (size,))
     squares = np.square(modes.real, dtype=np.float64)
     squares += np.square(modes.imag, dtype=np.float64)
     total[..., columns] = squares if earlier is None else squares + earlier[..., columns]

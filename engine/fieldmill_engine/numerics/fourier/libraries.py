@@ -10,6 +10,9 @@ from fieldmill_engine.numerics.arrays import Array
 
 
 class Scipy:
+    minds_alignment = False
+    """Whether its rounding depends on where the values lie in memory."""
+
     def along(self, values: Array, axis: int, forward: bool) -> None:
         transform, norm = (fft.fft, "backward") if forward else (fft.ifft, "forward")
         result = transform(values, axis=axis, norm=norm, overwrite_x=True)
@@ -20,13 +23,14 @@ class Scipy:
 class Fftw(Scipy):
     """Plans are estimated, never measured: a timed choice would change the rounding."""
 
+    minds_alignment = True
+
     def __init__(self) -> None:
         import pyfftw
 
         self._plan, self._local = pyfftw.FFTW, threading.local()
 
     def along(self, values: Array, axis: int, forward: bool) -> None:
-        """FFTW rounds by the alignment of the values, so that must always be the same."""
         plans: dict[Any, Any] = vars(self._local)
         if (plan := plans.get(key := (values.shape, values.dtype, axis, forward))) is None:
             direction = "FFTW_FORWARD" if forward else "FFTW_BACKWARD"

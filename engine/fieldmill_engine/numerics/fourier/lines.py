@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from fieldmill_engine.numerics.arrays import Array, Shape
+from fieldmill_engine.numerics.arrays import Array, Shape, half_shape
 from fieldmill_engine.numerics.buffers import Buffers
 from fieldmill_engine.numerics.fourier import panels, stages
 from fieldmill_engine.numerics.fourier.libraries import LIBRARIES
@@ -16,7 +16,7 @@ from fieldmill_engine.numerics.jit import kernel
 
 _FEWEST_LINES = 2
 _LONGEST = 2**15  # A panel of 2 MiB.
-_WORK_BYTES = 2**17
+_WORK_BYTES, _MOST_PANELS = 2**19 + 2**12, 16
 
 
 class Lines:
@@ -67,7 +67,7 @@ class Lines:
         if not np.may_share_memory(into, target):
             raise ValueError("the target has gaps between the axes that are not transformed")
         room = (points + 2) * VECTOR_BYTES
-        count = max(_WORK_BYTES // room, 2) * room // dtype.itemsize
+        count = min(max(_WORK_BYTES // room, 2), _MOST_PANELS) * room // dtype.itemsize
         arrays = source.reshape(given).view(dtype), into.view(dtype)
         work = self._buffers.get("panels", (count,), dtype)
         panels.compiled(dtype)(kind, *arrays, work, *stages.stages(points, dtype, forward, real))
@@ -75,6 +75,9 @@ class Lines:
     def _by_library(
         self, source: Array, target: Array, axis: int, size: int, forward: bool
     ) -> None:
+        if source is target and source.shape[axis] == size and not self._library.minds_alignment:
+            self._library.along(target, axis, forward)
+            return
         before = (slice(None),) * axis
         shape = (*source.shape[:axis], size, *source.shape[axis + 1 :])
         values, given = self._buffers.get("lines", shape, source.dtype), source.shape[axis]
@@ -99,6 +102,18 @@ class Lines:
             target[...] = values[..., :kept]
 
 
+def modes_of(values: Array, first: int) -> Array:
+    """The forward transform on the axes from `first` on, as a new array. Real values give half."""
+    values, lines = np.ascontiguousarray(values, np.result_type(values, np.float32)), Lines()
+    shape, last = values.shape, values.ndim - 1
+    kind = np.result_type(values, np.complex64)
+    modes = np.empty(shape if values.dtype == kind else half_shape(shape), kind)
+    lines.forward(values, modes, last, shape[last:])
+    for axis in range(first, last):
+        lines.forward(modes, modes, axis, shape[axis : axis + 1])
+    return modes
+
+
 @functools.lru_cache(256)
 def _layout(
     source: Shape,
@@ -121,7 +136,7 @@ def _layout(
     ):
         raise ValueError(f"no transform of {size} takes {given} {source} to {made} {target}")
     points, lines = size // 2 if real else size, math.prod(before if rows else beside)
-    if (real and size % 2) or lines < _FEWEST_LINES or points > _LONGEST:
+    if (real and size % 2) or lines < _FEWEST_LINES or 0 in (*source, *target) or points > _LONGEST:
         return None
     if stages.radices(points) is None:
         return None
