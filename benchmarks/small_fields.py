@@ -14,7 +14,7 @@ import fieldmill
 from fieldmill import storage
 from fieldmill.planning.planner import schedule_of
 from fieldmill.planning.schedules import whole
-from fieldmill.store import writing
+from fieldmill.store import opening, writing
 
 POINTS, ROUNDS = 2**25, 5
 SHAPES = {"1024²": {"x": 1024, "y": 1024}, "32²": {"x": 32, "y": 32}, "1,024": {"time": 1024}}
@@ -34,7 +34,7 @@ def cost(shape: dict[str, int]) -> float:
         place = storage.resolve(folder)
         writing.prepare(place, job, None)
         started = time.perf_counter()
-        whole.fill_span(job, partial(writing.open_arrays, place, job), False, range(size))
+        whole.fill_span(job, partial(opening.open_arrays, place, job), False, range(size))
         return (time.perf_counter() - started) / POINTS * 1e9
 
 

@@ -6,7 +6,9 @@ Stores go to the system's temporary folder (set TMPDIR to move it), which needs 
 import compileall
 import contextlib
 import json
+import mmap
 import os
+import random
 import statistics
 import subprocess
 import sys
@@ -58,12 +60,14 @@ def job(tool: str, size: int) -> tuple[float, int]:
 
 def disk(size: int) -> float:
     """The seconds that two threads take to write and sync as many files, computing nothing."""
-    chunk = os.urandom(2**22)
+    chunk = mmap.mmap(-1, 2**22)  # It is aligned, as writing past the page cache needs.
+    chunk.write(os.urandom(2**22))
 
     def write(path: Path) -> None:
-        with path.open("wb") as file:
-            file.write(chunk)
-            os.fsync(file.fileno())
+        file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_DIRECT)
+        os.write(file, chunk)
+        os.fsync(file)
+        os.close(file)
 
     os.sync()
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(2) as writers:
@@ -79,8 +83,9 @@ def main() -> None:
     jobs = [("by hand", SIZE), ("fieldmill", SIZE), ("fieldmill", 10 * SIZE)]
     jobs += [("fieldmill, statistics alone", SIZE), ("fieldmill", 2)]
     rounds, writes = [], []
-    for _ in range(ROUNDS):
-        rounds.append([job(*each) for each in jobs])
+    for turn in range(ROUNDS):
+        found = {each: job(*each) for each in random.Random(turn).sample(jobs, len(jobs))}
+        rounds.append([found[each] for each in jobs])
         writes.append(disk(SIZE))
     print(f"1024² float32 stored with statistics, 2 workers: medians of {ROUNDS}\n")
     print("| Tool | Realizations | Seconds | Range | Peak MiB |\n" + "|---" * 5 + "|")
@@ -93,7 +98,7 @@ def main() -> None:
         print(f"| {tool} | {size} | {times[-1]:.1f} | {spread} | {peaks[-1] / 2**20:.0f} |")
     spread = f"{min(writes):.1f}–{max(writes):.1f}"
     print(f"| The disk alone | {SIZE} | {statistics.median(writes):.1f} | {spread} | |")
-    print(f"\nSpeed over the hand-written script (≥ 4): {times[0] / times[1]:.2f}")
+    print(f"\nSpeed over the hand-written script (≥ 5.5): {times[0] / times[1]:.2f}")
     print(f"Ten times the realizations, time (≤ 10.5): {times[2] / times[1]:.2f}")
     print(f"Ten times the realizations, peak memory (≤ 1.2): {peaks[2] / peaks[1]:.2f}")
 

@@ -12,7 +12,7 @@ import numpy as np
 import fieldmill
 from fieldmill import storage
 from fieldmill.planning.planner import schedule_of
-from fieldmill.store import writing
+from fieldmill.store import opening
 from fieldmill_engine.covariance.models import MODELS
 from fieldmill_engine.covariance.target import Multivariate, Target
 from fieldmill_engine.domains.base import AXES
@@ -74,7 +74,7 @@ def job_of(spec):
 
 
 def arrays_of(job, place):
-    return partial(writing.open_arrays, place, job)
+    return partial(opening.open_arrays, place, job)
 
 
 def sample(spec):

@@ -10,7 +10,7 @@ from fieldmill_engine.numerics.arrays import Array, Shape
 from fieldmill_engine.numerics.jit import inline, kernel
 
 _TILE = 1024  # Points whose sums stay in the first-level cache while a batch passes over them.
-_STRETCH = 8 * _TILE  # The same for several batches, and the second-level cache.
+_SMALL = 8 * _TILE  # So few points never leave the second-level cache.
 _QUEUE = 4
 
 
@@ -38,13 +38,14 @@ class Moments:
         sums = self.sums.reshape(4, -1)
         points = sums.shape[1]
         rows = [np.ascontiguousarray(b).view(b.real.dtype).reshape(len(b), points) for b in batches]
-        step = _STRETCH if len(rows) > 1 else points
-        for start in range(0, points, step):
-            count = self.count
-            for values in rows:
-                _update(sums, count, values, start, min(start + step, points))
-                count += len(values)
-        self.count += sum(map(len, rows))
+        if points > _SMALL:
+            rows = [each for batch in rows for each in batch]
+            while len(rows) >= _QUEUE:
+                _update_four(sums, self.count, *rows[:_QUEUE])
+                rows, self.count = rows[_QUEUE:], self.count + _QUEUE
+        for values in map(np.atleast_2d, rows):
+            _update(sums, self.count, values)
+            self.count += len(values)
 
     def merge(self, other: Self) -> Self:
         """The moments of both samples together. Neither is changed."""
@@ -81,7 +82,7 @@ class QueuedMoments(Moments):
 
     def update(self, batch: Array) -> None:
         self.waiting.append(batch)
-        if sum(map(len, self.waiting)) >= _QUEUE or self.sums[0].size <= _STRETCH:
+        if sum(map(len, self.waiting)) >= _QUEUE or self.sums[0].size <= _SMALL:
             self.flush()
 
     def flush(self) -> None:
@@ -109,21 +110,33 @@ def _moved(n: Any, m2: Any, m3: Any, m4: Any, d: Any) -> tuple[Any, Any, Any]:
     )
 
 
+@inline
+def _added(sums: Any, n: float, value: Any) -> tuple[Any, Any, Any, Any]:
+    mean, m2, m3, m4 = sums
+    step = (value - mean) * (1 / (n + 1))
+    s2, s3, s4 = _moved(n, m2, m3, m4, -step)
+    d = n * step
+    return mean + step, s2 + d * d, s3 + d * d * d, s4 + d * d * d * d
+
+
 @kernel
-def _update(sums: Any, count: int, values: Any, first: int, end: int) -> None:
-    for start in range(first, end, _TILE):
-        stop = min(start + _TILE, end)
+def _update(sums: Any, count: int, values: Any) -> None:
+    for start in range(0, sums.shape[1], _TILE):
+        stop = min(start + _TILE, sums.shape[1])
         mean, m2 = sums[0, start:stop], sums[1, start:stop]
         m3, m4 = sums[2, start:stop], sums[3, start:stop]
         for index in range(len(values)):
             row, n = values[index, start:stop], float(count + index)
-            share = 1 / (n + 1)
             for j in range(stop - start):
-                step = (row[j] - mean[j]) * share
-                s2, s3, s4 = _moved(n, m2[j], m3[j], m4[j], -step)
-                d = n * step
-                mean[j] += step
-                m2[j], m3[j], m4[j] = s2 + d * d, s3 + d * d * d, s4 + d * d * d * d
+                mean[j], m2[j], m3[j], m4[j] = _added((mean[j], m2[j], m3[j], m4[j]), n, row[j])
+
+
+@kernel
+def _update_four(sums: Any, count: int, a: Any, b: Any, c: Any, d: Any) -> None:
+    mean, m2, m3, m4, n = sums[0], sums[1], sums[2], sums[3], float(count)
+    for j in range(len(mean)):
+        held = _added(_added((mean[j], m2[j], m3[j], m4[j]), n, a[j]), n + 1, b[j])
+        mean[j], m2[j], m3[j], m4[j] = _added(_added(held, n + 2, c[j]), n + 3, d[j])
 
 
 @kernel

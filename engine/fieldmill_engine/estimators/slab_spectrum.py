@@ -10,7 +10,6 @@ import numpy as np
 
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.numerics.arrays import Array, Box, Shape, boxes, half_shape, shape_of, whole
-from fieldmill_engine.numerics.fourier.lines import Lines, modes_of
 from fieldmill_engine.numerics.out_of_core import Executor, Scratch, cut
 
 
@@ -66,10 +65,14 @@ def _keep(keep: Callable[[Box, Array], None], unit: Shape, total: Any, rows: Box
 
 
 def _put_row_modes(read: Callable[[Box], Array], held: Scratch, rows: Box) -> None:
+    from fieldmill_engine.numerics.fourier.lines import modes_of  # It needs Numba.
+
     held[rows] = modes_of(read(rows), len(rows))
 
 
 def _put_power(held: Scratch, earlier: Scratch | None, total: Scratch, columns: slice) -> None:
+    from fieldmill_engine.numerics.fourier.lines import Lines
+
     modes = held[..., columns]
     for axis, size in enumerate(modes.shape[:-1]):
         Lines().forward(modes, modes, axis, (size,))

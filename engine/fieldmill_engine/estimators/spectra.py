@@ -42,12 +42,13 @@ class Spectra(Additive):
                 values = centred(batch, centre.value, self.detrend)
                 if self._floating:
                     self.add(j, values.sum(0, np.result_type(values, float)))
-                found = self.own[j].transform(self._tapered(values))
-            self.own[j].add(found)
+                if self._pairs:
+                    self.own[j].add(found := self.own[j].transform(self._tapered(values)))
+                    modes.append(widened(found))
+                else:
+                    self.own[j].update(self._tapered(values))
             if not np.isfinite(self.own[j].power.flat[0]):
                 raise DataError(_GAPS)
-            if self._pairs:
-                modes.append(widened(found))
         for j, k in self._pairs:
             self.add((j, k), np.einsum("i...,i...->...", modes[j], modes[k].conj()))
 

@@ -11,7 +11,6 @@ from fieldmill.estimation.labels import Coordinates, Label, product_units, waven
 from fieldmill.estimation.request import STATIONS, Request
 from fieldmill_engine.domains.base import WAVENUMBER_NAMES
 from fieldmill_engine.domains.sphere import EARTH
-from fieldmill_engine.estimators import records
 from fieldmill_engine.estimators.classes import RadialBins
 from fieldmill_engine.numerics.arrays import Array
 
@@ -196,7 +195,9 @@ def _axes(request: Request) -> Iterator[tuple[str, str | None, Array]]:
         yield "period", _time_units(request), np.array(request.periods)
     if request.wants("evolutionary_spectrum"):
         n, step, units = request.segment, domain.steps[str(domain.time)], _time_units(request)
-        yield "segment_time", units, records.centres(domain.shape[0], n) * step
+        from fieldmill_engine.estimators.records import centres  # It needs Numba.
+
+        yield "segment_time", units, centres(domain.shape[0], n) * step
         yield (
             "segment_omega",
             wavenumber_units(units),

@@ -20,7 +20,7 @@ WORKER_ENVIRONMENT = {
     **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"),
 }
 
-_METHOD = "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD"
+METHOD = "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD"
 
 
 @contextmanager
@@ -30,7 +30,7 @@ def head_start() -> Iterator[None]:
     It is for a command's own process, before Dask is imported: Python has one fork server, which
     keeps the environment that it began with.
     """
-    if sys.platform != "linux" or "dask" in sys.modules or _METHOD in os.environ:
+    if sys.platform != "linux" or "dask" in sys.modules or METHOD in os.environ:
         yield
         return
     from multiprocessing import forkserver
@@ -42,7 +42,7 @@ def head_start() -> Iterator[None]:
         forkserver.ensure_running()
         servers = set(psutil.Process().children()) - set(others)
     try:
-        with environment({_METHOD: "forkserver"}):
+        with environment({METHOD: "forkserver"}):
             yield
     finally:
         for server in servers:  # It may still be importing, if the command had nothing to do.

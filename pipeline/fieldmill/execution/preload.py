@@ -9,6 +9,7 @@ _MODULES = (
     "fieldmill.planning.schedules.whole",
     "fieldmill.execution.reduction",
     "fieldmill.estimation.selection",
+    "fieldmill.store.opening",
 )
 
 with launch.importing():

@@ -16,7 +16,7 @@ from fieldmill.execution.workers import ClusterWorkers
 from fieldmill.planning import planner, stored_recipes
 from fieldmill.planning.schedules.base import Schedule
 from fieldmill.storage import StoragePath
-from fieldmill.store import pointer, state, writing
+from fieldmill.store import opening, pointer, state, writing
 from fieldmill.store.state import State
 from fieldmill.store.sums import Sums
 from fieldmill.wording import counted, format_bytes
@@ -106,7 +106,7 @@ def build(
         table = cluster.sized(table, schedule)
 
     with ExitStack() as stack:
-        place = stack.enter_context(session.claimed(place, writing.is_stray))
+        place = stack.enter_context(session.claimed(place, opening.is_stray))
         if state.inspect(place) != found:
             raise StoreError(f"another run changed {place} just now. Run the command again.")
         place, guard = place.patient(table.patience), None
@@ -126,7 +126,7 @@ def build(
             )
             sums, scratch = Sums.of(place, job), place / writing.SCRATCH
             runners = ClusterWorkers(pool, sums, earlier, scratch, guard, cores, title, progress)
-            arrays = partial(writing.open_arrays, place, job)
+            arrays = partial(opening.open_arrays, place, job)
             schedule.fill(runners, arrays, earlier.reusable if earlier else 0)
             writing.finish(place, document)
     return True

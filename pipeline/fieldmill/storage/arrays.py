@@ -8,16 +8,17 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import EllipsisType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import google_crc32c
 import numpy as np
-import zarr
-from zarr.storage import MemoryStore, StorePath
 
 from fieldmill.storage import StoragePath
 from fieldmill.storage.base import Bytes
 from fieldmill_engine.numerics.arrays import Array, Box, Shape, block_counts
+
+if TYPE_CHECKING:
+    import zarr
 
 Selection = Box | slice | EllipsisType
 
@@ -47,8 +48,13 @@ class StoredArray:
         return math.prod(self.counts)
 
     @cached_property
-    def reader(self) -> zarr.Array[Any]:
-        return zarr.Array.from_dict(StorePath(self.store.zarr(), self.name), dict(self.metadata))
+    def reader(self) -> "zarr.Array[Any]":
+        return self._on(self.store.zarr(), self.name)
+
+    def _on(self, store: Any, path: str = "") -> "zarr.Array[Any]":
+        import zarr.storage  # Slow to import, and a worker may never need it.
+
+        return zarr.Array.from_dict(zarr.storage.StorePath(store, path), dict(self.metadata))
 
     def objects(self, selection: Selection = ...) -> Iterator[tuple[str, Box]]:
         """The key and region of each object that the selection touches."""
@@ -76,7 +82,9 @@ class StoredArray:
     def __setitem__(self, selection: Selection, values: Any) -> None:
         """The selection must consist of whole objects."""
         spans = self._spans(selection)
-        values = np.asarray(values, self.reader.dtype)
+        values = np.asarray(
+            values, self.metadata["data_type"] if self._plain else self.reader.dtype
+        )
         if values.shape != tuple(map(len, spans)):
             raise ValueError(f"values of shape {values.shape} do not fill {selection}")
         for key, region in self.objects(selection):
@@ -88,6 +96,10 @@ class StoredArray:
             )
             (self.store / key).write(*self._encode(region, values[*within, ...]))
 
+    @property
+    def _plain(self) -> bool:
+        return list(self.metadata["codecs"]) == _PLAIN
+
     def _spans(self, selection: Selection) -> list[range]:
         given = (
             () if selection is ... else selection if isinstance(selection, tuple) else [selection]
@@ -96,13 +108,15 @@ class StoredArray:
         return [range(n)[part] for n, part in zip(self.shape, parts, strict=False)]
 
     def _encode(self, region: Box, values: Array) -> list[Bytes]:
-        if values.shape == self.object_shape and list(self.metadata["codecs"]) == _PLAIN:
+        if values.shape == self.object_shape and self._plain:
             # The usual chunk is its values and their checksum. Zarr would copy it three times.
             little = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
             data: Any = little.reshape(-1).view(np.uint8)
             return [data.data, google_crc32c.value(data).to_bytes(4, "little")]
+        from zarr.storage import MemoryStore
+
         written: dict[str, Any] = {}
-        blank = zarr.Array.from_dict(StorePath(MemoryStore(written)), dict(self.metadata))
+        blank = self._on(MemoryStore(written))
         # This skips a scan of each chunk, and keeps a chunk's presence meaningful.
         config: Any = {"write_empty_chunks": True}
         blank.with_config(config)[region] = values

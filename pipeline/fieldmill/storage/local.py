@@ -18,6 +18,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
+import numpy as np
+
 from fieldmill.storage import lease as leases
 from fieldmill.storage.base import LEASE, Bytes, Lease, StoragePath, Stray
 
@@ -28,6 +30,7 @@ PARTIAL = re.compile(r".+\.[0-9a-f]{32}\.partial")
 """The name of a write that is under way, or that a killed process left."""
 
 _DIRECT_BYTES, _BUFFER_BYTES, _BLOCK_BYTES = 2**20, 2**23, 2**12
+_LONGEST_WRITE = 2**30
 _local = threading.local()
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 _NOT_ON_WINDOWS = re.compile(
@@ -247,6 +250,10 @@ def _write_direct(path: Path, parts: tuple[Bytes, ...]) -> bool:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_DIRECT, 0o666)
         with os.fdopen(descriptor, "wb", buffering=0) as file:
             for view in views:
+                if not held and (count := _whole_blocks(view)):  # These need no copy.
+                    if file.write(view[:count]) < count:
+                        return False
+                    view = view[count:]
                 while view:
                     if held == len(buffer):
                         if file.write(buffer) < held:
@@ -262,6 +269,13 @@ def _write_direct(path: Path, parts: tuple[Bytes, ...]) -> bool:
     except OSError:  # If the cause is real, the ordinary write meets it too.
         return False
     return True
+
+
+def _whole_blocks(view: memoryview) -> int:
+    """How many of its bytes a direct write can take where they lie."""
+    if len(view) < _DIRECT_BYTES or np.frombuffer(view, np.uint8).ctypes.data % _BLOCK_BYTES:
+        return 0
+    return min(len(view) // _BLOCK_BYTES * _BLOCK_BYTES, _LONGEST_WRITE)
 
 
 def _aligned_buffer() -> memoryview:

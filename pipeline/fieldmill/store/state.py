@@ -6,11 +6,10 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 import numpy as np
-import zarr
 
 from fieldmill import storage
 from fieldmill.config.grid_spec import NAMES
@@ -26,6 +25,9 @@ from fieldmill.store import pointer
 from fieldmill.wording import listed
 from fieldmill_engine.domains.points import POINT
 from fieldmill_engine.numerics.arrays import Array, Box
+
+if TYPE_CHECKING:
+    import zarr
 
 ROOT = "zarr.json"
 RUN_MARK = ".run"
@@ -117,7 +119,7 @@ class State:
     def stored(self, name: str) -> StoredArray:
         return StoredArray(self.place, name, self.nodes[name])
 
-    def array(self, name: str) -> zarr.Array[Any]:
+    def array(self, name: str) -> "zarr.Array[Any]":
         return self.stored(name).reader
 
     def objects(self, name: str) -> Iterator[tuple[str, Box]]:

@@ -20,9 +20,9 @@ from fieldmill.errors import RunError, StoreError
 from fieldmill.planning import layout
 from fieldmill.planning.job import Job
 from fieldmill.storage import StoragePath, lease
-from fieldmill.storage.arrays import StoredArray, parse_key
+from fieldmill.storage.arrays import StoredArray
 from fieldmill.storage.local import PARTIAL, is_legal_name
-from fieldmill.store import hierarchy, sums
+from fieldmill.store import hierarchy
 from fieldmill.store.state import AS_JSON, DISCARDED, FORMAT, NOISE_VERSION, ROOT, RUN_MARK, State
 from fieldmill_engine.numerics import nufft
 from fieldmill_engine.numerics.arrays import Array
@@ -83,31 +83,6 @@ def finish(place: StoragePath, prepared: bytes) -> None:
     (place / SCRATCH).delete()
     kept = {key: value for key, value in root["attributes"].items() if key not in _WHILE_INCOMPLETE}
     _replace_root(place, prepared, root | {"attributes": kept | {"status": "complete"}})
-
-
-def open_arrays(place: StoragePath, job: Job, names: list[str]) -> dict[str, StoredArray]:
-    """For a task, once it has made sure that it sees the store that its run prepared."""
-    root = json.loads((place / ROOT).read() or "{}")
-    if root.get("attributes", {}).get("config") != json.dumps(recorded(job.spec)):
-        raise RunError(
-            f"a worker does not see the store at {place}. Put it on a file system that every "
-            "worker shares, or in an object store"
-        )
-    nodes = root["consolidated_metadata"]["metadata"]
-    return {name: StoredArray(place, name, nodes[name]) for name in names}
-
-
-def is_stray(place: StoragePath, key: str) -> bool:
-    """Whether the store that is at `place` now has no use for a file."""
-    root = json.loads((place / ROOT).read() or "{}")
-    nodes = (root.get("consolidated_metadata") or {}).get("metadata", {})
-    if key.startswith(sums.FOLDER):
-        return root.get("attributes", {}).get("fingerprint", "none")[:16] not in key
-    name, index = parse_key(key) or (key.removesuffix(f"/{ROOT}"), None)
-    if name not in nodes or index is None:
-        return name not in nodes
-    counts = StoredArray(place, name, nodes[name]).counts
-    return len(index) != len(counts) or any(i >= n for i, n in zip(index, counts, strict=True))
 
 
 def fixed_arrays(spec: Spec) -> dict[str, Array]:

@@ -12,7 +12,7 @@ from fieldmill.planning.job import Job
 from fieldmill.planning.schedules import whole
 from fieldmill.planning.schedules.base import OpenArrays
 from fieldmill.planning.schedules.tree import Tree
-from fieldmill.store import writing
+from fieldmill.store import opening
 from fieldmill.store.state import State
 from fieldmill.verification.checks import Skipped
 from fieldmill.verification.subject import Subject
@@ -26,7 +26,7 @@ def with_total(state: State, subject: Subject, tasks: Tasks, use: Callable[[Part
     if subject.schedule.scratch_bytes or subject.schedule.memory_bytes > tasks.memory():
         raise Skipped("the statistics are too large to compute here")
     job, tree = subject.job, Tree.of(subject.job.layout)
-    arrays = partial(writing.open_arrays, state.place, job)
+    arrays = partial(opening.open_arrays, state.place, job)
     try:
         arrays([])
     except RunError:  # Tasks insist on the config that the store records, to the letter.

@@ -14,7 +14,7 @@ from fieldmill.errors import ConfigError, StoreError
 from fieldmill.execution.tasks import InProcess, Tasks
 from fieldmill.progress import reporting
 from fieldmill.storage import StoragePath
-from fieldmill.store import state, sums, writing
+from fieldmill.store import opening, state, sums
 from fieldmill.store.state import State
 from fieldmill.verification import (
     integrity,
@@ -172,7 +172,7 @@ def _repair(
     """Adds to `repaired` the key of each object that is made again."""
     before = len(repaired)
     if claimed:
-        with found.place.lock(writing.is_stray) as place:
+        with found.place.lock(opening.is_stray) as place:
             _require_unchanged(found)
             if any(block.fault in provenance.FAULTS for block in survey.objects.values()):
                 (place / sums.FOLDER).delete()  # They may have been made of it.

@@ -17,7 +17,7 @@ import fieldmill
 from fieldmill import ConfigError, RunError, StoreError, machine, storage
 from fieldmill.planning.schedules import whole
 from fieldmill.storage.local import LocalPath
-from fieldmill.store import state, writing
+from fieldmill.store import opening, state, writing
 from fieldmill_engine.assembly.simulation import Realizer
 from support import ROOT, arrays_of, config, contents, job_of, stamps, wait_for
 
@@ -289,7 +289,7 @@ def test_a_task_that_outlives_its_run_cannot_spoil_the_next(run, tmp_path, later
     plan, place = fieldmill.plan(small()), storage.resolve(tmp_path)
     with place.lock() as fenced:
         prepared = writing.prepare(fenced, job := job_of(small()), None)
-        stale = writing.open_arrays(fenced, job, ["f"])["f"]
+        stale = opening.open_arrays(fenced, job, ["f"])["f"]
     run(later, tmp_path, overwrite=overwrite)
     before = contents(tmp_path)
     with pytest.raises(RunError, match="lost its lease"):

@@ -21,7 +21,7 @@ from fieldmill_engine.numerics.arrays import (
     half_shape,
     whole,
 )
-from fieldmill_engine.numerics.buffers import Buffers
+from fieldmill_engine.numerics.buffers import Buffers, aligned
 from fieldmill_engine.numerics.fourier.lines import Lines
 from fieldmill_engine.numerics.jit import kernel
 from fieldmill_engine.numerics.noise import Noise
@@ -81,7 +81,7 @@ class LatticeSampler:
             self._blocks.append((box, noise, None if fused else noise.lay_out(parts, kind)))
 
     def realize(self, start: int, stop: int) -> list[Array]:
-        out = [np.empty((stop - start, *self._shape), self._dtype) for _ in self._streams]
+        out = [aligned((stop - start, *self._shape), self._dtype) for _ in self._streams]
         for first in range(start - start % self._batch, stop, self._batch):
             rows = slice(max(start - first, 0), min(stop - first, self._batch))
             into = slice(first + rows.start - start, first + rows.stop - start)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from fieldmill_engine.numerics.arrays import Array, Shape, half_shape
-from fieldmill_engine.numerics.buffers import Buffers
+from fieldmill_engine.numerics.buffers import Buffers, aligned
 from fieldmill_engine.numerics.fourier import panels, stages
 from fieldmill_engine.numerics.fourier.libraries import LIBRARIES
 from fieldmill_engine.numerics.fourier.stages import VECTOR_BYTES
@@ -107,7 +107,7 @@ def modes_of(values: Array, first: int) -> Array:
     values, lines = np.ascontiguousarray(values, np.result_type(values, np.float32)), Lines()
     shape, last = values.shape, values.ndim - 1
     kind = np.result_type(values, np.complex64)
-    modes = np.empty(shape if values.dtype == kind else half_shape(shape), kind)
+    modes = aligned(shape if values.dtype == kind else half_shape(shape), kind)
     lines.forward(values, modes, last, shape[last:])
     for axis in range(first, last):
         lines.forward(modes, modes, axis, shape[axis : axis + 1])

@@ -10,7 +10,7 @@ from importlib.machinery import ModuleSpec
 
 import dask
 import psutil
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, utils
 
 from fieldmill import machine
 from fieldmill.errors import ConfigError
@@ -101,6 +101,9 @@ def _worker_settings() -> Iterator[None]:
     key = "distributed.nanny.pre-spawn-environ"
     variables = dask.config.get(key) | launch.WORKER_ENVIRONMENT
     unchanged = {name: os.environ.get(name) for name in [*variables, "PYTHONHASHSEED"]}
+    if launch.METHOD in os.environ:
+        # Dask would import pandas here, for the sake of a fork server that is running already.
+        vars(utils)["_forkserver_preload_set"] = True
     settings = {key: variables} | NO_PAUSE | _NO_PROFILING | _NO_TIME_TO_LIVE
     with launch.environment(unchanged), dask.config.set(settings):
         yield
