@@ -86,6 +86,7 @@ bench: .venv/with-bench .venv/uqpy .venv/parafields
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/methods.py
 	$(BIN)/python benchmarks/against_uqpy.py .venv/uqpy
+	$(BIN)/python benchmarks/steps.py
 	$(BIN)/python benchmarks/conditioning.py
 	$(BIN)/python benchmarks/whole_job.py
 	$(BIN)/python benchmarks/small_fields.py

@@ -7,7 +7,7 @@ import pytest
 from support import ROOT
 
 ALLOWED = {
-    *("fieldmill_engine", "finufft", "numba", "numpy", "pyfftw", "scipy"),
+    *("fieldmill_engine", "finufft", "llvmlite", "numba", "numpy", "pyfftw", "scipy"),
     *("abc", "collections", "copy", "dataclasses", "functools", "hashlib", "itertools", "math"),
     *("concurrent", "contextlib", "contextvars", "importlib", "threading", "typing", "unicodedata"),
     *("enum", "threadpoolctl", "warnings"),

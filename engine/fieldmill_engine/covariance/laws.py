@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from fieldmill_engine.errors import ModelError
-from fieldmill_engine.numerics.arrays import Array
+from fieldmill_engine.numerics.arrays import Array, map_in_place, pieces
 
 REACH = 8.25
 """Scores are kept within this, beyond which lies a probability of 1e-16."""
@@ -33,6 +33,10 @@ class Law(ABC):
     @abstractmethod
     def scores(self, values: Array) -> Array:
         """The inverse of `values`. What lies outside `bounds` counts as the nearer bound."""
+
+    def deliver(self, scores: Array) -> None:
+        """`values`, in place."""
+        map_in_place(self.values, scores)
 
     def scaled(self, share: float) -> Self:
         """Of its family and mean, with this share of its variance."""
@@ -77,6 +81,14 @@ class Lognormal(Law):
 
     def values(self, scores: Array) -> Array:
         return np.exp(self.log_mean + math.sqrt(self.log_variance) * scores)
+
+    def deliver(self, scores: Array) -> None:
+        """In the scores' own precision. The median stays out of the exponent, for its digits."""
+        spread, median = math.sqrt(self.log_variance), math.exp(self.log_mean)
+        for piece in pieces(scores, scores.dtype):
+            piece *= spread
+            np.exp(piece, out=piece)
+            piece *= median
 
     def scores(self, values: Array) -> Array:
         logs = np.log(np.clip(values, *self.bounds))

@@ -88,15 +88,21 @@ def block_shape(shape: Sequence[int], room: int) -> Shape:
     return tuple(steps)
 
 
+def pieces(block: Array, dtype: Any) -> Iterator[Array]:
+    """Flat runs of its values that stay in the cache. What is written to them goes to the block."""
+    flags: Any = ("external_loop", "buffered", "zerosize_ok")
+    size = 2**17 // np.dtype(dtype).itemsize
+    runs: Any
+    with np.nditer(
+        [block], flags, [["readwrite"]], [dtype], casting="same_kind", buffersize=size
+    ) as runs:
+        yield from runs
+
+
 def map_in_place(function: Callable[[Array], Array], block: Array) -> None:
     """A few values at a time, in float64."""
-    flags: Any = ("external_loop", "buffered", "zerosize_ok")
-    pieces: Any
-    with np.nditer(
-        [block], flags, [["readwrite"]], [float], casting="same_kind", buffersize=2**14
-    ) as pieces:
-        for piece in pieces:
-            piece[...] = function(piece)
+    for piece in pieces(block, float):
+        piece[...] = function(piece)
 
 
 def combine(matrix: Array, parts: Sequence[Array]) -> list[Array]:

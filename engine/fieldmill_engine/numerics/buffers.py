@@ -2,19 +2,22 @@
 
 import math
 import threading
+import weakref
 from typing import Any
 
 import numpy as np
 
 from fieldmill_engine.numerics.arrays import Array, Shape
 
-_LINE_BYTES, _PAGE_BYTES, _LARGE_BYTES = 64, 2**12, 2**20
+_ALIGNMENTS = ((2**22, 2**21), (2**20, 2**12), (0, 64))
 
 
 def aligned(shape: Shape, dtype: np.dtype[Any]) -> Array:
-    """A new array that starts on a cache line; if it is large, on a page, as a disk takes it."""
+    """A new array that starts on a cache line. A large one starts on a page, as a disk takes it,
+    and a larger one on a huge page, which spares a fault for each of the small ones before that.
+    """
     size = math.prod(shape) * dtype.itemsize
-    step = _PAGE_BYTES if size >= _LARGE_BYTES else _LINE_BYTES
+    step = next(step for least, step in _ALIGNMENTS if size >= least)
     memory = np.empty(size + step, np.uint8)
     start = -memory.ctypes.data % step
     return memory[start : start + size].view(dtype).reshape(shape)
@@ -34,3 +37,14 @@ class Buffers(threading.local):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Buffers, ()
+
+
+_shared: weakref.WeakValueDictionary[None, Buffers] = weakref.WeakValueDictionary()
+
+
+def shared() -> Buffers:
+    """One for all who hold it, so that work done in turn finds the same memory in the cache.
+
+    No array of it may be kept beyond the call that got it.
+    """
+    return _shared.setdefault(None, Buffers())

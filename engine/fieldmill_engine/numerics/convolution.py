@@ -1,15 +1,26 @@
 """A lattice's covariance applied to point sources on its grid, by FFT and a block at a time."""
 
 import math
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from fieldmill_engine.numerics import threads
+from fieldmill_engine.numerics import buffers, threads
 from fieldmill_engine.numerics.arrays import Array, Shape, boxes, whole
-from fieldmill_engine.numerics.buffers import Buffers
-from fieldmill_engine.numerics.fourier.lines import Lines
+from fieldmill_engine.numerics.fourier.lines import Lines, Weights
 
-_BLOCK_BYTES = 2**19  # Of modes that are worked on together, and stay in the second-level cache.
+_BLOCK_BYTES = 2**20  # Of modes that are worked on together.
+
+
+class _Slab(NamedTuple):
+    """A range of the first axis. Only the rows that hold a source need their first transform."""
+
+    span: slice
+    sources: slice
+    rows: Array
+    places: Array
+    """Of the sources, in those rows."""
 
 
 class Convolution:
@@ -24,54 +35,46 @@ class Convolution:
             shape, lattice, power = (1, *shape), (1, *lattice), power[None]
         self._shape, self._lattice, self._modes = shape, lattice, power.shape
         self._real, self._complex = power.dtype, np.result_type(power, np.complex64)
-        self._fft, self._buffers = Lines(), Buffers()
-        room, rest = _BLOCK_BYTES // self._complex.itemsize, power.shape[1:]
+        self._fft, self._buffers = Lines(), buffers.shared()
+        room, across = _BLOCK_BYTES // self._complex.itemsize, power.reshape(len(power), -1)
 
-        across, step = power.reshape(len(power), -1), max(room // lattice[0] // 8 * 8, 8)
-        self._columns = [
-            (span, np.repeat(across[:, span], 2, -1))
-            for (span,) in boxes(whole(across.shape[1:]), [step])
-        ]
+        spans = boxes(whole(across.shape[1:]), [max(room // lattice[0] // 16 * 16, 16)])
+        self._columns = [(span, Weights(across[:, span])) for (span,) in spans]
         self._slabs, plane = [], math.prod(shape[1:])
-        for (span,) in boxes(whole(shape[:1]), [max(room // math.prod(rest), 1)]):
+        for (span,) in boxes(whole(shape[:1]), [max(room // across.shape[1], 1)]):
             held = slice(*np.searchsorted(nodes, [span.start * plane, span.stop * plane]))
             rows, columns = np.divmod(nodes[held] - span.start * plane, shape[-1])
-            rows, row_of = np.unique(rows, return_inverse=True)  # Only these need a transform.
-            index = np.unravel_index(rows, (span.stop - span.start, *shape[1:-1]))
-            self._slabs.append((span, held, index, row_of * shape[-1] + columns))
+            rows, row_of = np.unique(rows, return_inverse=True)
+            self._slabs.append(_Slab(span, held, rows, row_of * shape[-1] + columns))
 
     def add(self, sources: Array, field: Array) -> None:
         """Add Σ source·R(x − node) to a contiguous field."""
-        modes = self._buffers.get("modes", (self._shape[0], *self._modes[1:]), self._complex)
-        field = field.reshape(self._shape)
-        threads.each(
-            lambda slab: self._forward(sources[slab[1]], *slab[2:], modes[slab[0]]), self._slabs
-        )
+        modes = self._buffers.get("lattice", (self._shape[0], *self._modes[1:]), self._complex)
         across = modes.reshape(len(modes), -1)
-        threads.each(lambda block: self._weigh(across[:, block[0]], block[1]), self._columns)
-        threads.each(lambda slab: self._backward(modes[slab[0]], field[slab[0]]), self._slabs)
+        threads.each(partial(self._forward, sources.astype(self._real), modes), self._slabs)
+        threads.each(lambda each: self._fft.convolve(across[:, each[0]], each[1]), self._columns)
+        threads.each(partial(self._backward, modes, field.reshape(self._shape)), self._slabs)
 
-    def _forward(self, sources: Array, index: tuple[Array, ...], places: Array, out: Array) -> None:
-        if not len(sources):
+    def _forward(self, sources: Array, modes: Array, slab: _Slab) -> None:
+        out, middle = modes[slab.span], self._lattice[1:-1]
+        if not len(slab.rows):
             out[...] = 0
             return
-        rows = np.zeros((len(index[0]), self._shape[-1]), self._real)
-        rows.reshape(-1)[places] = sources
+        rows = np.zeros((len(slab.rows), self._shape[-1]), self._real)
+        rows.reshape(-1)[slab.places] = sources[slab.sources]
         waves = np.empty((len(rows), out.shape[-1]), self._complex)
-        shape, middle = (len(out), *self._shape[1:-1], out.shape[-1]), self._lattice[1:-1]
-        planes = self._buffers.get("planes", shape, self._complex) if middle else out
-        planes[...] = 0
-        planes[index] = self._fft.forward(rows, waves, 1, self._lattice[-1:])
+        self._fft.forward(rows, waves, 1, self._lattice[-1:])
+        shape = (len(out), *self._shape[1:-1], out.shape[-1])
+        planes = self._buffers.get("block", shape, self._complex) if middle else out
+        planes.reshape(-1).view(np.uint8).fill(0)  # Bytes are cleared far faster.
+        planes.reshape(-1, shape[-1])[slab.rows] = waves
         if middle:
             self._fft.forward(planes, out, 1, middle)
 
-    def _weigh(self, modes: Array, power: Array) -> None:
-        """There and back along the first axis. `power` has each weight twice in a row."""
-        padded = self._buffers.get("columns", (len(power), modes.shape[1]), self._complex)
-        parts = self._fft.forward(modes, padded, 0, self._lattice[:1]).view(self._real)
-        parts *= power
-        self._fft.inverse(padded, modes, 0, self._lattice[:1])
-
-    def _backward(self, modes: Array, field: Array) -> None:
-        values = self._buffers.get("values", field.shape, self._real)
-        field += self._fft.inverse(modes, values, 1, self._lattice[1:])
+    def _backward(self, modes: Array, field: Array, slab: _Slab) -> None:
+        part, sizes = field[slab.span], self._lattice[1:]
+        if part.dtype == self._real:
+            self._fft.add_inverse(modes[slab.span], part, 1, sizes)
+        else:
+            values = self._buffers.get("block", part.shape, self._real)
+            part += self._fft.inverse(modes[slab.span], values, 1, sizes)

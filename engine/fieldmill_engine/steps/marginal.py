@@ -14,7 +14,7 @@ from fieldmill_engine.covariance.laws import Law
 from fieldmill_engine.domains.base import Window
 from fieldmill_engine.errors import ModelError, Refusal
 from fieldmill_engine.features import EVERYTHING, Feature
-from fieldmill_engine.numerics.arrays import Array, map_in_place
+from fieldmill_engine.numerics.arrays import Array
 from fieldmill_engine.numerics.memory_budget import MIB, Footprint
 from fieldmill_engine.steps.amplitude import Amplitude
 from fieldmill_engine.steps.base import Batch, Refuse, Step
@@ -55,7 +55,7 @@ class Marginal(Step):
             raise Refusal(f"{given}: {error}.") from None
 
     def apply(self, block: Array, batch: Batch) -> None:
-        map_in_place(self.law.values, block)
+        self.law.deliver(block)
 
     def invert(self, values: Array, window: Window) -> Array:
         return self.law.scores(values)

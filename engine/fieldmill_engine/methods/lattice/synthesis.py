@@ -11,7 +11,7 @@ import numpy as np
 from fieldmill_engine.covariance import folding
 from fieldmill_engine.methods.base import Options
 from fieldmill_engine.methods.lattice.weights import Factor
-from fieldmill_engine.numerics import threads
+from fieldmill_engine.numerics import buffers, threads
 from fieldmill_engine.numerics.arrays import (
     Array,
     Box,
@@ -21,7 +21,7 @@ from fieldmill_engine.numerics.arrays import (
     half_shape,
     whole,
 )
-from fieldmill_engine.numerics.buffers import Buffers, aligned
+from fieldmill_engine.numerics.buffers import aligned
 from fieldmill_engine.numerics.fourier.lines import Lines
 from fieldmill_engine.numerics.jit import kernel
 from fieldmill_engine.numerics.noise import Noise
@@ -58,7 +58,7 @@ class LatticeSampler:
         dtype, fixed = options.dtype, options.fixed
         self._shape, self._lattice, self._streams, self._dtype = shape, lattice, streams, dtype
         self._real, self._complex = dtype.kind == "f", np.result_type(dtype, np.complex64)
-        self._fft, self._buffers = Lines(options.library), Buffers()
+        self._fft, self._buffers = Lines(options.library), buffers.shared()
         # Small fields are transformed several at a time. An FFT library may round a row differently
         # by its place in a batch, so each realization always has the same place in the same batch.
         self._batch = 2 ** int(math.log2(max(_BATCH_POINTS // math.prod(lattice), 1)))
@@ -129,7 +129,7 @@ class LatticeSampler:
     def _first_axis(self, first: int) -> Array:
         """The modes of every field of a batch, transformed on the first axis."""
         shape = (len(self._streams), self._batch, self._shape[0], *self._held[1:-1], self._width)
-        half_done = self._buffers.get("all", shape, self._complex)
+        half_done = self._buffers.get("lattice", shape, self._complex)
 
         def put_down(block: _Block) -> None:
             (_, *middle, last), modes = block[0], self._drawn(first, block)

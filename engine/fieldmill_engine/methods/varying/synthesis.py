@@ -10,7 +10,9 @@ from scipy import fft
 from fieldmill_engine.methods.base import LinearMap, Sampler
 from fieldmill_engine.methods.varying.expansion import Truncated
 from fieldmill_engine.numerics import threads
-from fieldmill_engine.numerics.arrays import Array, Shape, signed_modes, whole
+from fieldmill_engine.numerics.arrays import Array, Shape, signed_modes
+from fieldmill_engine.numerics.buffers import Buffers
+from fieldmill_engine.numerics.fourier.lines import Lines, modes_of
 from fieldmill_engine.numerics.noise import Normals
 
 _PIECE = 2**22
@@ -47,6 +49,11 @@ class _Filter:
         spectra = terms.spectra
         self._lattice, self._pairs, self._dtype = spectra.recipe.lattice, spectra.pairs, dtype
         self._shape, self._axes = spectra.problem.system.domain.shape, range(len(self._lattice))
+        self._first, self._fft, self._buffers = (
+            len(self._shape) - len(self._axes),
+            Lines(),
+            Buffers(),
+        )
         self._counts, places = spectra.counts, spectra.box.places
         weights = np.empty((spectra.fields, len(terms.basis), places.shape[1]), dtype)
         for start in range(0, places.shape[1], 2**15):
@@ -56,21 +63,25 @@ class _Filter:
         self._basis = terms.basis[(..., *[None] * (len(self._shape) - len(self._lattice)))]
 
     def _filtered(self, noise: Sequence[Array] | Array, out: Array) -> None:
-        modes = [fft.rfftn(each, axes=self._axes, norm="ortho") for each in noise]
-        out[...] = 0
-        for term, basis in enumerate(self._basis):
-            for j, field in enumerate(out):
-                first = j * (j + 1) // 2
-                values = basis[first] * modes[0]
+        """The transformed axes are moved to the end, where the real transform runs."""
+        first, scale = self._first, 1 / math.sqrt(math.prod(self._lattice))
+        modes = [modes_of(self._moved(each), first) * scale for each in noise]
+        shape, kind = modes[0].shape, np.result_type(modes[0], self._basis)
+        mixed, total = self._buffers.get("modes", shape, kind), self._moved(out[0])
+        values = self._buffers.get("values", total.shape, np.finfo(kind).dtype)
+        for j, field in enumerate(out):
+            total, row = np.zeros(values.shape, values.dtype), j * (j + 1) // 2
+            for basis, weights in zip(self._basis, self._weights[j], strict=True):
+                np.multiply(self._moved(basis[row]), modes[0], out=mixed)
                 for k in range(1, j + 1):
-                    values += basis[first + k] * modes[k]
-                for axis in self._axes[:-1]:
-                    values = fft.ifft(values, axis=axis, norm="forward", overwrite_x=True)
-                    values = values[whole(self._shape[: axis + 1])]
-                values = fft.irfft(values, self._lattice[-1], self._axes[-1], "forward", True)
-                values = values[whole(self._shape)]
-                values *= self._weights[j, term]
-                field += values
+                    mixed += self._moved(basis[row + k]) * modes[k]
+                self._fft.inverse(mixed, values, first, self._lattice)
+                values *= self._moved(weights)
+                total += values
+            self._moved(field)[...] = total
+
+    def _moved(self, values: Array) -> Array:
+        return values.transpose(*range(len(self._lattice), len(self._shape)), *self._axes)
 
 
 class EvolutionarySampler(_Filter):

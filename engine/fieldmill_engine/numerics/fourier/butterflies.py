@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 RADICES = (8, 7, 6, 5, 4, 3, 2)
-"""The largest fills the 16 vector registers of AVX2."""
+"""Larger ones gain nothing: the copies to and from memory are the limit."""
 
 
 def butterfly(values: Sequence[Any]) -> list[Any]:

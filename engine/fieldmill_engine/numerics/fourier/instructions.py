@@ -43,6 +43,11 @@ class _Memory:
         two = self._load(self.builder.gep(pointer, [cgutils.intp_t(start)]), 2)
         return _Vector(self, two).picked([0, 1] * (self.width // 2))
 
+    def doubled(self, pointer: Any) -> "_Vector":
+        """A real number for each lane, in both of its parts."""
+        half = self._load(pointer, self.width // 2)
+        return _Vector(self, half).picked([part // 2 for part in range(self.width)])
+
     def constant(self, real: float, imaginary: float) -> "_Vector":
         numbers = [float(real), float(imaginary)] * (self.width // 2)
         return _Vector(self, ir.Constant(ir.VectorType(self.real, self.width), numbers))
@@ -158,6 +163,14 @@ def clear(_: Any, target: Any) -> Any:
     return _instruction(lambda memory, at: memory.store(at, memory.constant(0, 0)), target)
 
 
+@intrinsic
+def weigh(_: Any, source: Any, weights: Any, target: Any) -> Any:
+    def emit(memory: _Memory, source: Any, weights: Any, target: Any) -> None:
+        memory.store(target, memory.load(source).scaled(memory.doubled(weights)))
+
+    return _instruction(emit, source, weights, target)
+
+
 def _rows(memory: _Memory, first: Any, step: Any, last: Any) -> list[Any]:
     """One for each lane. Lanes beyond the `last` row repeat it, and so write the same values."""
     builder, rows = memory.builder, []
@@ -180,16 +193,21 @@ def gather(_: Any, rows: Any, step: Any, last: Any, panel: Any) -> Any:
 
 
 @intrinsic
-def scatter(_: Any, panel: Any, places: Any, rows: Any, step: Any, last: Any) -> Any:
-    """The reverse, from the points that are at these places of the panel."""
+def scatter(_: Any, panel: Any, places: Any, rows: Any, step: Any, last: Any, add: Any) -> Any:
+    """The reverse, from the points that are at these places of the panel. It may `add` them."""
 
-    def emit(memory: _Memory, panel: Any, places: Any, rows: Any, step: Any, last: Any) -> None:
-        points = (memory.offset(places, step.type(point)) for point in range(memory.width // 2))
-        vectors = [memory.load(memory.offset(panel, memory.builder.load(at))) for at in points]
-        for row, vector in zip(_rows(memory, rows, step, last), _transposed(vectors), strict=True):
-            memory.store(row, vector)
+    def emit(memory: _Memory, panel: Any, places: Any, first: Any, *more: Any) -> None:
+        builder, rows = memory.builder, _rows(memory, first, *more[:2])
+        points = (builder.load(builder.gep(places, [cgutils.intp_t(n)])) for n in range(len(rows)))
+        vectors = _transposed([memory.load(memory.offset(panel, at)) for at in points])
+        with builder.if_else(more[2]) as branches:
+            for branch, adding in zip(branches, (True, False), strict=True):
+                with branch:  # All are read before any is written, since rows may repeat.
+                    pairs = zip(rows, vectors, strict=True)
+                    for row, new in [(r, v + memory.load(r) if adding else v) for r, v in pairs]:
+                        memory.store(row, new)
 
-    return _instruction(emit, panel, places, rows, step, last)
+    return _instruction(emit, panel, places, rows, step, last, add)
 
 
 @intrinsic

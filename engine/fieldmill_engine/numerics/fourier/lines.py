@@ -41,8 +41,17 @@ class Lines:
     def inverse(self, source: Array, target: Array, first: int, sizes: Shape) -> Array:
         return self._in_turn(source, target, [*enumerate(sizes, first)], False)
 
+    def add_inverse(self, source: Array, target: Array, first: int, sizes: Shape) -> None:
+        """To a real target."""
+        self._in_turn(source, target, [*enumerate(sizes, first)], False, add=True)
+
     def _in_turn(
-        self, source: Array, target: Array, axes: list[tuple[int, int]], forward: bool
+        self,
+        source: Array,
+        target: Array,
+        axes: list[tuple[int, int]],
+        forward: bool,
+        add: bool = False,
     ) -> Array:
         modes = target.dtype if forward else source.dtype
         for turn, (axis, size) in enumerate(axes[:-1]):
@@ -50,17 +59,46 @@ class Lines:
             between = self._buffers.get(turn % 2, shape, modes)
             self._transform(source, between, axis, size, forward)
             source = between
-        self._transform(source, target, *axes[-1], forward)
+        self._transform(source, target, *axes[-1], forward, panels.ONTO_REAL if add else None)
         return target
 
-    def _transform(self, source: Array, target: Array, axis: int, size: int, forward: bool) -> None:
+    def convolve(self, columns: Array, weights: "Weights") -> None:
+        """In place along the first of two axes: forward, times the weights, and back."""
+        if (
+            columns.shape[1] != weights.columns
+            or np.finfo(columns.dtype).dtype != weights.values.dtype
+        ):
+            raise ValueError("the weights are those of other columns")
+        if weights.in_panels:
+            self._transform(
+                columns, columns, 0, weights.size, False, panels.CONVOLVED, weights.values
+            )
+            return
+        modes = self._buffers.get(0, (weights.size, weights.columns), columns.dtype)
+        self._transform(columns, modes, 0, weights.size, True)
+        modes *= weights.values
+        self._transform(modes, columns, 0, weights.size, False)
+
+    def _transform(
+        self,
+        source: Array,
+        target: Array,
+        axis: int,
+        size: int,
+        forward: bool,
+        special: int | None = None,
+        weights: Array | None = None,
+    ) -> None:
         real = source.dtype != target.dtype
         if real and not forward:
             source = source[..., : size // 2 + 1]
         found = _layout(source.shape, target.shape, source.dtype, target.dtype, axis, size, forward)
         if found is None:
             by_library = self._real_by_library if real else self._by_library
-            by_library(source, target, axis, size, forward)
+            out = np.empty_like(target) if special else target
+            by_library(source, out, axis, size, forward)
+            if special:
+                target += out
             return
         kind, given, made, dtype, points = found
         into = target.reshape(made)
@@ -70,7 +108,9 @@ class Lines:
         count = min(max(_WORK_BYTES // room, 2), _MOST_PANELS) * room // dtype.itemsize
         arrays = source.reshape(given).view(dtype), into.view(dtype)
         work = self._buffers.get("panels", (count,), dtype)
-        panels.compiled(dtype)(kind, *arrays, work, *stages.stages(points, dtype, forward, real))
+        weights = _no_weights(dtype) if weights is None else weights
+        tables = stages.stages(points, dtype, forward, real)
+        panels.compiled(dtype)(special or kind, *arrays, work, weights, *tables)
 
     def _by_library(
         self, source: Array, target: Array, axis: int, size: int, forward: bool
@@ -100,6 +140,31 @@ class Lines:
             _pack(values.reshape(-1, size), modes, _turns(size, source.dtype))
             self._library.along(values.view(source.dtype), axis, False)
             target[...] = values[..., :kept]
+
+
+class Weights:
+    """Real weights by mode and column, laid out for `Lines.convolve`. Even ones are held once."""
+
+    def __init__(self, weights: Array) -> None:
+        (self.size, self.columns), lanes = weights.shape, VECTOR_BYTES // 2 // weights.itemsize
+        self.in_panels, self.values = _suits(self.size, self.columns), weights
+        if self.in_panels:
+            even = np.array_equal(weights[1:], weights[:0:-1])
+            kept = np.pad(
+                weights[: self.size // 2 + 1 if even else None],
+                [(0, 0), (0, -self.columns % lanes)],
+            )
+            self.values = kept.reshape(len(kept), -1, lanes).swapaxes(0, 1)
+        self.values = self.values.copy()
+
+
+@functools.cache
+def _no_weights(dtype: np.dtype[Any]) -> Array:
+    return np.zeros((1, 1, 1), dtype)
+
+
+def _suits(points: int, lines: int) -> bool:
+    return lines >= _FEWEST_LINES and points <= _LONGEST and stages.radices(points) is not None
 
 
 def modes_of(values: Array, first: int) -> Array:
@@ -136,9 +201,7 @@ def _layout(
     ):
         raise ValueError(f"no transform of {size} takes {given} {source} to {made} {target}")
     points, lines = size // 2 if real else size, math.prod(before if rows else beside)
-    if (real and size % 2) or lines < _FEWEST_LINES or 0 in (*source, *target) or points > _LONGEST:
-        return None
-    if stages.radices(points) is None:
+    if (real and size % 2) or 0 in (*source, *target) or not _suits(points, lines):
         return None
     kind = panels.ROWS if rows else panels.COLUMNS
     if real:

@@ -5,11 +5,14 @@ On the way out the points are put in order, and those that are not wanted are dr
 """
 
 import functools
+import zlib
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 
+from fieldmill_engine.numerics.fourier import butterflies, instructions, stages
 from fieldmill_engine.numerics.fourier.instructions import (
     after,
     clear,
@@ -19,11 +22,12 @@ from fieldmill_engine.numerics.fourier.instructions import (
     scatter,
     stage,
     start_of,
+    weigh,
     width_of,
 )
 from fieldmill_engine.numerics.jit import inline, kernel
 
-COLUMNS, ROWS, TO_REAL, FROM_REAL = range(4)
+COLUMNS, CONVOLVED, ROWS, FROM_REAL, TO_REAL, ONTO_REAL = range(6)
 
 
 @functools.cache
@@ -32,7 +36,10 @@ def compiled(dtype: np.dtype[Any]) -> Any:
     real = numba.from_dtype(dtype)
     source, flat = numba.types.Array(real, 3, "A", readonly=True), real[::1]
     tables = numba.intp[:, ::1], flat, numba.intp[::1], flat
-    return kernel(_transform, (numba.intp, source, real[:, :, :], flat, *tables))
+    # Numba would keep its cached code when only the other modules change. It goes by this name.
+    parts = (Path(each.__file__ or "").read_bytes() for each in (butterflies, instructions, stages))
+    _transform.__qualname__ = f"_transform_{zlib.crc32(b''.join(parts)):08x}"
+    return kernel(_transform, (numba.intp, source, real[:, :, :], flat, real[:, :, ::1], *tables))
 
 
 def _transform(
@@ -40,6 +47,7 @@ def _transform(
     source: Any,
     target: Any,
     work: Any,
+    weights: Any,
     steps: Any,
     twiddles: Any,
     places: Any,
@@ -49,14 +57,18 @@ def _transform(
 
     Columns lie along the second axis, and rows along the third. Several panels of columns are
     filled at once, because memory is read faster in longer runs.
+
+    Columns that are `CONVOLVED` go there and back, with `weights` by panel, mode and lane between.
+    If those have fewer modes than the size, they are even. Each panel comes back in the place of
+    the one before it, so the first place starts empty.
     """
     panels, order, size = start_of(work), start_of(places), len(places) - 1
     width, item = width_of(panels), work.itemsize
     room, lanes = ((size + 1) | 1) * width, width // 2  # Odd, to spread over the cache's sets.
     step_in, step_out = source.strides[1] // item, target.strides[1] // item
-    columns = kind == COLUMNS
+    columns, spare = kind < ROWS, int(kind == CONVOLVED)
     extent = source.shape[2] if columns else source.shape[1]
-    stride = len(work) // room * width if columns else lanes
+    stride = (len(work) // room - spare) * width if columns else lanes
     for outer in range(len(source)):
         for start in range(0, extent, stride):
             count = min(stride, extent - start)
@@ -64,19 +76,25 @@ def _transform(
             there = outer * (target.strides[0] // item) + start * (1 if columns else step_out)
             given, made = after(start_of(source), here), after(start_of(target), there)
             if columns:
-                _take_columns(given, step_in, source.shape[1], count, panels, room, size)
+                filled = after(panels, spare * room)
+                _take_columns(given, step_in, source.shape[1], count, filled, room, size)
             else:
                 _take_rows(given, step_in, count, source.shape[2], panels, size + 1)
-            if kind == TO_REAL:
+            if kind >= TO_REAL:
                 for lane in range(lanes):  # These two modes are real.
                     panels[2 * lane + 1] = panels[size * width + 2 * lane + 1] = 0
                 for k in range(size // 2 + 1):
                     _mirror(panels, k * width, (size - k) * width, mirrors, k)
             for panel in range(-(-count // width) if columns else 1):
-                for n in range(len(steps)):
-                    first = after(panels, panel * room + steps[n, 0] * width)
-                    table = after(start_of(twiddles), 4 * steps[n, 4])
-                    stage(first, steps[n, 1], steps[n, 2], steps[n, 3], table)
+                for place in range(panel + spare, panel - 1, -1):
+                    held = after(panels, place * room)
+                    for n in range(len(steps)):
+                        table = after(start_of(twiddles), 4 * steps[n, 4])
+                        first = after(held, steps[n, 0] * width)
+                        stage(first, steps[n, 1], steps[n, 2], steps[n, 3], table)
+                    if place > panel:
+                        own = after(start_of(weights), (start // width + panel) * weights[0].size)
+                        _weigh(held, order, own, weights.shape[1], after(held, -room), size)
             if kind == FROM_REAL:
                 copy(panels, after(panels, size * width))
                 for k in range(size // 2 + 1):
@@ -84,7 +102,16 @@ def _transform(
             if columns:
                 _put_columns(panels, room, order, made, step_out, target.shape[1], count)
             else:
-                _put_rows(panels, order, made, step_out, count, target.shape[2])
+                _put_rows(panels, order, made, step_out, count, target.shape[2], kind == ONTO_REAL)
+
+
+@inline
+def _weigh(source: Any, order: Any, weights: Any, modes: int, target: Any, size: int) -> None:
+    """Mode k of the forward transform is point −k of the inverse."""
+    width = width_of(source)
+    for k in range(size):
+        mode, row = after(source, order[size - k if k else 0]), k if k < modes else size - k
+        weigh(mode, after(weights, row * (width // 2)), after(target, k * width))
 
 
 @inline
@@ -148,11 +175,14 @@ def _take_rows(source: Any, step: int, rows: int, length: int, panel: Any, point
 
 
 @inline
-def _put_rows(panel: Any, order: Any, target: Any, step: int, rows: int, length: int) -> None:
+def _put_rows(
+    panel: Any, order: Any, target: Any, step: int, rows: int, length: int, add: bool
+) -> None:
     width = width_of(panel)
     done = length - length % width
     for at in range(0, done, width):
-        scatter(panel, after(order, at // 2), after(target, at), step, rows - 1)
+        scatter(panel, after(order, at // 2), after(target, at), step, rows - 1, add)
     for at in range(done, length):
         for lane in range(rows):
-            target[lane * step + at] = panel[order[at // 2] + 2 * lane + at % 2]
+            value = panel[order[at // 2] + 2 * lane + at % 2]
+            target[lane * step + at] = target[lane * step + at] + value if add else value

@@ -164,8 +164,8 @@ class ByLags(Prior):
         # Standardized, so that no product leaves the range of float32. Negative weights cancel.
         scaled = (power / size).astype(float if power.min() < 0 else dtype)
         scaled[np.abs(scaled) < 1e-20 * size] = 0  # Subnormal numbers are slow.
-        # The weights are held twice, beside the modes of one convolution.
-        held = (1 + self.shape[1] / self.lattice[0]) * 2 * scaled.nbytes
+        # The weights are held beside the modes of one convolution.
+        held = (1 + 2 * self.shape[1] / self.lattice[0]) * scaled.nbytes
         memory_budget.reserve(SYSTEM, power.nbytes + 3 * scaled.nbytes, int(held))
         convolution = Convolution(self.shape[1:], self.lattice, scaled, nodes)
         return lambda sources, fields: convolution.add(sources * size, fields[0])
