@@ -13,6 +13,7 @@ import fieldmill
 import released
 from fieldmill.building import simulations
 from fieldmill.planning import slab_limits
+from fieldmill_engine.covariance.mann import Mann
 from fieldmill_engine.methods.lattice.method import LatticeMethod
 from fieldmill_engine.numerics import streams
 from fieldmill_engine.steps.conditioning import solution
@@ -133,6 +134,17 @@ def one_weight_off(patch):
     patch.setattr(LatticeMethod, "factor", changed)
 
 
+def one_entry_off(patch):
+    original = Mann.matrix
+
+    def changed(*arguments):
+        values = original(*arguments)
+        values[0].flat[1] *= 1.01
+        return values
+
+    patch.setattr(Mann, "matrix", changed)
+
+
 def exp_before_the_trend(patch):
     patch.setattr(Exp, "centred", True)
 
@@ -142,7 +154,8 @@ def exp_before_the_trend(patch):
     [
         *((another_stream, name) for name in ("sum", "waves-points", "evolving-sea", "stations")),
         (another_stream_of_errors, "observed-between"),
-        *((one_weight_off, name) for name in ("embedding-given-lattice", "mann", "integrated")),
+        *((one_weight_off, name) for name in ("embedding-given-lattice", "integrated")),
+        (one_entry_off, "mann"),
         (exp_before_the_trend, "zinn-harvey-trend-exp"),
     ],
 )

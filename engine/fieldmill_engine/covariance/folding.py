@@ -30,6 +30,7 @@ from fieldmill_engine.numerics.arrays import (
 Function = Callable[[Sequence[Array]], Array]
 
 _PIECE_POINTS = 2**16  # Functions are evaluated in pieces whose temporaries stay cached.
+_LARGE_POINTS = 2**26  # From here on, faster cosine transforms repay the loading of Numba.
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,17 @@ def look_up(
 
 
 def cosine(values: Array, lattice: Shape, axes: Iterable[int]) -> Array:
-    """The unscaled DFT of a mirrored array along some axes, from its corner to its corner."""
+    """The unscaled DFT of a mirrored array, from its corner to its corner.
+
+    The `axes` are the last, all the others, or both.
+    """
+    axes, last = [*axes], len(lattice) - 1
+    if last and math.prod(lattice) >= _LARGE_POINTS:
+        from fieldmill_engine.numerics.fourier import cosine, lines  # They need Numba.
+
+        if all(map(lines.takes, lattice)):
+            values = cosine.along_rows(values, lattice[-1]) if last in axes else values
+            return cosine.along_columns(values, lattice) if 0 in axes else values
     for axis in axes:
         if lattice[axis] % 2:
             full = fft.irfft(values, lattice[axis], axis, norm="forward")

@@ -113,7 +113,8 @@ class Target:
         return self.scaled(self.domain, terms)
 
     def covariance(self, lags: Sequence[Array]) -> Array:
-        return np.asarray(sum(factor * model.covariance(lags) for model, factor in self.terms))
+        parts = (factor * model.covariance(lags) for model, factor in self.terms)
+        return np.asarray(sum(parts, next(parts, 0)))
 
     def covariance_at(self, lags: Sequence[Array]) -> Array:
         return np.asarray(sum(factor * model.covariance_at(lags) for model, factor in self.terms))

@@ -9,7 +9,8 @@ from typing import ClassVar
 import numpy as np
 
 from fieldmill_engine.covariance import circulant
-from fieldmill_engine.covariance.target import Entry
+from fieldmill_engine.covariance.target import Entry, Multivariate
+from fieldmill_engine.covariance.translation import Underlying
 from fieldmill_engine.methods.base import Certified, Problem, Recipe
 from fieldmill_engine.methods.lattice import padding
 from fieldmill_engine.methods.lattice.method import LatticeMethod
@@ -29,6 +30,14 @@ class CirculantEmbedding(LatticeMethod):
 
     def weights(self, recipe: Recipe, entry: Entry, own: bool) -> Array:
         return circulant.eigenvalues(entry, recipe.lattice, recipe.seam, own)
+
+    def is_exact(self, system: Multivariate) -> bool:
+        """Half way round a periodic axis two lags are one, which only a mirrored model allows."""
+        solved = any(isinstance(model, Underlying) for model in system.models)
+        known = not (solved or any(entry.uncertainty for entry in system.entries.values()))
+        return super().is_exact(system) or (
+            all(system.domain.periodic) and system.mirrored and known
+        )
 
     def trial(self, problem: Problem, tolerance: float, lattice: Shape) -> Certified:
         blended = self.certify(problem, Recipe(self.name, lattice, "blend"))

@@ -12,6 +12,10 @@ from typing import Any, Literal, Protocol
 
 from fieldmill_engine.numerics.arrays import Box, Shape, block_counts, block_shape, boxes, whole
 
+# Blocks of rows may be small enough for the allocator to reuse their memory, which is faster, as
+# long as each tile is worth a read of its own.
+_ROW_MODES, _TILE_MODES = 2**21 + 2**16, 2**16
+
 Side = Literal["rows", "columns"]
 
 
@@ -62,8 +66,9 @@ def cut(shape: Shape, spanned: Shape, room: int, per_mode: int, unit: Shape | No
     Blocks of rows are multiples of `unit`.
     """
     unit, modes, column = unit or (1,) * (len(shape) - 1), room // per_mode, math.prod(spanned[:-1])
-    steps = block_shape(block_counts(shape[:-1], unit), modes // (math.prod(unit) * spanned[-1]))
-    rows = tuple(step * u for step, u in zip(steps, unit, strict=True))
     width = min(max(modes // column // 2 * 2, 2), shape[-1] + shape[-1] % 2)
+    count = min(modes // spanned[-1], max(_ROW_MODES // spanned[-1], _TILE_MODES // width))
+    steps = block_shape(block_counts(shape[:-1], unit), count // math.prod(unit))
+    rows = tuple(step * u for step, u in zip(steps, unit, strict=True))
     largest = max(math.prod(rows) * spanned[-1], column * width)
     return Cuts(shape, (*rows, width), per_mode * largest)

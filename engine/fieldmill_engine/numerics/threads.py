@@ -3,7 +3,6 @@
 A library's own threads would regroup the lines of a transform, and with that its rounding.
 """
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -11,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from multiprocessing import current_process
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -19,6 +19,8 @@ Item = TypeVar("Item")
 
 LEAST_ITEMS = 4
 """For each thread. That repays its waking, and keeps its buffers a small share of the whole."""
+
+_WAITING = 3
 
 _count: ContextVar[int] = ContextVar("threads", default=1)
 
@@ -34,7 +36,7 @@ def using(count: int) -> Iterator[None]:
 
 
 @cache
-def _helpers(process: int, count: int) -> ThreadPoolExecutor:
+def _helpers(process: int | None, count: int) -> ThreadPoolExecutor:
     """They are kept, and with them their buffers. A forked process has none of its parent's."""
     return ThreadPoolExecutor(count, "fieldmill-transform")
 
@@ -81,6 +83,15 @@ def one_blas_thread() -> Iterator[None]:
 
 def each(step: Callable[[Item], None], items: Sequence[Item]) -> None:
     """Run a step on every item, in any order."""
+    _share(step, items, _count.get(), len(items) // LEAST_ITEMS)
+
+
+def overlapped(step: Callable[[Item], None], items: Sequence[Item]) -> None:
+    """The same for steps that mostly wait, as for a disk, and so need no core of their own."""
+    _share(step, items, _WAITING, len(items))
+
+
+def _share(step: Callable[[Item], None], items: Sequence[Item], count: int, most: int) -> None:
     left = deque(items)
 
     def work() -> None:
@@ -94,9 +105,8 @@ def each(step: Callable[[Item], None], items: Sequence[Item]) -> None:
         finally:
             left.clear()  # After an error or an interrupt, the others stop too.
 
-    count = _count.get()
-    more = range(min(count, len(items) // LEAST_ITEMS) - 1)
-    helping = [_helpers(os.getpid(), count - 1).submit(work) for _ in more]
+    more = range(min(count, most) - 1)
+    helping = [_helpers(current_process().pid, count - 1).submit(work) for _ in more]
     try:
         work()
     finally:

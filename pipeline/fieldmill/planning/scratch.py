@@ -15,6 +15,7 @@ import google_crc32c
 import numpy as np
 
 from fieldmill.errors import RunError
+from fieldmill_engine.numerics import threads
 from fieldmill_engine.numerics.arrays import Array, Box, boxes, shape_of, whole
 from fieldmill_engine.numerics.out_of_core import Cuts, Side
 
@@ -31,7 +32,7 @@ class _Tiled(ABC):
 
     @abstractmethod
     def _read(self, row: int, column: int, count: int) -> Array:
-        """The `count` values of one tile."""
+        """The `count` values of one tile, to be copied at once."""
 
     @abstractmethod
     def _write(self, tiles: Iterator[tuple[int, int, Array]]) -> None: ...
@@ -39,9 +40,13 @@ class _Tiled(ABC):
     def __getitem__(self, selection: Any) -> Array:
         box = self._box(selection)
         out = np.empty(shape_of(box), self.dtype)
-        for row, column, tile in self._tiles(box):
+
+        def fetch(found: tuple[int, int, Box]) -> None:
+            row, column, tile = found
             values = self._read(row, column, math.prod(shape_of(tile))).reshape(shape_of(tile))
             out[_within(tile, box)] = values[_within(box, tile)]
+
+        threads.overlapped(fetch, [*self._tiles(box)])
         return out
 
     def __setitem__(self, selection: Any, values: Array) -> None:
@@ -102,7 +107,7 @@ class InStore(_Tiled):
         name, number = (row, column) if self.by == "rows" else (column, row)
         start, size = number * (_CHECKSUM_BYTES + self._tile_bytes), count * self.dtype.itemsize
         place = self.folder / str(name)
-        data = place.read(start, start + _CHECKSUM_BYTES + size) or b""
+        data = place.borrow(start, start + _CHECKSUM_BYTES + size) or b""
         values = np.frombuffer(data, np.uint8)[_CHECKSUM_BYTES:]
         if len(values) != size or data[:_CHECKSUM_BYTES] != _checksum(values):
             raise RunError(f"{place} was changed or deleted during the run")

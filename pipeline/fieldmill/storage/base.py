@@ -82,6 +82,10 @@ class StoragePath(ABC):
     def read(self, start: int | None = None, stop: int | None = None) -> bytes | None:
         """The file's bytes, or that slice of them. None if there is no such file."""
 
+    def borrow(self, start: int, stop: int) -> Bytes | None:
+        """As `read`, for bytes that are read once and used before this thread's next call."""
+        return self.read(start, stop)
+
     @abstractmethod
     def write(self, *parts: Bytes) -> None:
         """Replace the file by the parts, joined. It is whole and durable once this returns."""

@@ -56,6 +56,9 @@ class LocalPath(StoragePath):
         except (*_ABSENT, IsADirectoryError):
             return None
 
+    def borrow(self, start: int, stop: int) -> Bytes | None:
+        return _read_direct(self.local, start, stop) or self.read(start, stop)
+
     def write(self, *parts: Bytes) -> None:
         self._publish(parts, Path.replace)
 
@@ -269,6 +272,21 @@ def _write_direct(path: Path, parts: tuple[Bytes, ...]) -> bool:
     except OSError:  # If the cause is real, the ordinary write meets it too.
         return False
     return True
+
+
+def _read_direct(path: Path, start: int, stop: int) -> memoryview | None:
+    """Past the page cache, which would read ahead and copy, into this thread's buffer."""
+    before = start % _BLOCK_BYTES
+    length = stop - start + before + -stop % _BLOCK_BYTES
+    if not (_DIRECT_BYTES // 8 <= length <= _BUFFER_BYTES and hasattr(os, "O_DIRECT")):
+        return None
+    try:
+        with os.fdopen(os.open(path, os.O_RDONLY | os.O_DIRECT), "rb", buffering=0) as file:
+            file.seek(start - before)
+            count = file.readinto(buffer := _aligned_buffer()[:length])
+    except OSError:
+        return None
+    return buffer[before : before + stop - start] if count >= before + stop - start else None
 
 
 def _whole_blocks(view: memoryview) -> int:

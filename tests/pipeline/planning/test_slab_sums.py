@@ -39,19 +39,19 @@ def short_rounds(monkeypatch):
 @pytest.fixture
 def touched(monkeypatch):
     """The realizations of which a chunk has been read, or rows made, since the set was cleared."""
-    numbers, read, deliver = set(), StoredArray.__getitem__, simulation.Chain.apply
+    numbers, read, deliver = set(), StoredArray.__getitem__, simulation.apply_together
 
     def reading(self, selection):
         if self.name in "fg":
             numbers.add(selection[0].start)
         return read(self, selection)
 
-    def making(self, block, batch):
+    def making(chains, blocks, batch):
         numbers.update(batch.draws)
-        return deliver(self, block, batch)
+        return deliver(chains, blocks, batch)
 
     monkeypatch.setattr(StoredArray, "__getitem__", reading)
-    monkeypatch.setattr(simulation.Chain, "apply", making)
+    monkeypatch.setattr(simulation, "apply_together", making)
     return numbers
 
 
@@ -75,15 +75,15 @@ def test_an_extension_touches_only_what_is_new(run, tmp_path, touched, stored):
 
 @STORED
 def test_a_stopped_run_resumes_from_its_last_round(run, tmp_path, touched, monkeypatch, stored):
-    spec, making = config(3, stored, fields="fg"), simulation.Chain.apply
+    spec, making = config(3, stored, fields="fg"), simulation.apply_together
 
-    def failing(self, block, batch):
-        if self.field.name == "g" and 2 in batch.draws:
+    def failing(chains, blocks, batch):
+        if chains[0].field.name == "g" and 2 in batch.draws:
             raise OSError("stopped")
-        return making(self, block, batch)
+        return making(chains, blocks, batch)
 
     with monkeypatch.context() as patch, pytest.raises(RunError, match="stopped"):  # noqa: PT012
-        patch.setattr(simulation.Chain, "apply", failing)
+        patch.setattr(simulation, "apply_together", failing)
         run(spec, tmp_path / "stopped")
     touched.clear()
     run(spec, tmp_path / "stopped")

@@ -87,21 +87,23 @@ class LatticeMethod(Linear):
             return in_slabs.errors(self.source(problem, recipe), executor, laws)
         return super().delivered(problem, recipe, laws)
 
+    def is_exact(self, system: Multivariate) -> bool:
+        """Whether the weights, before they are clipped and factored, are the model's own."""
+        return all(model.boxed for model in system.models)
+
     def _among_modes(
         self, problem: Problem, recipe: Recipe, executor: Executor | None
     ) -> certificate.Errors | None:
-        """Where the weights are the model by definition, only their factor can lose anything.
-
-        That is then bounded with no transform, and a block at a time.
-        """
+        """What the factor of exact weights loses, bounded with no transform back to the lags."""
         system, grid = problem.system, problem.system.grid
-        if problem.standardized or not all(model.boxed for model in system.models):
+        if problem.standardized or not self.is_exact(system):
             return None
         if system.on_modes:
             modes = grid.mode_shape(recipe.lattice)
             counts = np.ones(modes[-1]) if grid.complex else folding.multiplicity(grid.shape[-1])
             blocks = boxes(whole(modes), block_shape(modes, _BLOCK_MODES))
-            gaps = np.sum([weights.losses(system.on_modes(b), counts[b[-1]]) for b in blocks], 0)
+            totals = ((box, partial(_total, counts[box[-1]])) for box in blocks)
+            gaps = np.sum([weights.losses(system.on_modes(box), each) for box, each in totals], 0)
         elif executor:
             gaps = in_slabs.losses(self.source(problem, recipe), executor)
         else:
@@ -156,6 +158,10 @@ class LatticeMethod(Linear):
 
     def source(self, problem: Problem, recipe: Recipe) -> Weights:
         return Weights(problem.system, recipe, self.passes, problem.standardized)
+
+
+def _total(counts: Array, values: Array) -> float:
+    return float(np.einsum("rm,m->", values.reshape(-1, len(counts)), counts))
 
 
 def _factor_on(on_modes: Callable[[Box], Array], box: Box) -> Factor:

@@ -19,6 +19,7 @@ from fieldmill_engine.numerics.arrays import (
     block_shape,
     boxes,
     half_shape,
+    pieces,
     whole,
 )
 from fieldmill_engine.numerics.buffers import aligned
@@ -58,7 +59,7 @@ class LatticeSampler:
         dtype, fixed = options.dtype, options.fixed
         self._shape, self._lattice, self._streams, self._dtype = shape, lattice, streams, dtype
         self._real, self._complex = dtype.kind == "f", np.result_type(dtype, np.complex64)
-        self._fft, self._buffers = Lines(options.library), buffers.shared()
+        self._fft, self._buffers = Lines(options.library, len(shape) == 1), buffers.shared()
         # Small fields are transformed several at a time. An FFT library may round a row differently
         # by its place in a batch, so each realization always has the same place in the same batch.
         self._batch = 2 ** int(math.log2(max(_BATCH_POINTS // math.prod(lattice), 1)))
@@ -69,9 +70,9 @@ class LatticeSampler:
         # One real field has its amplitudes fused into the noise. Other systems are mixed after.
         fused = len(streams) == 1 and self._real
         if isinstance(factor, dict):
-            # Amplitudes this far below rounding would only feed slow subnormal numbers to the FFT.
-            floors = {pair: 1e-20 * np.abs(entry).max() for pair, entry in factor.items()}
-            factor = partial(_unfolded, factor, floors, self._held)
+            factor = partial(
+                _unfolded, {p: _floored(each) for p, each in factor.items()}, self._held
+            )
         self._blocks: list[_Block] = []
         for box in self._first_blocks():
             parts = [*factor(box).values()]
@@ -85,26 +86,32 @@ class LatticeSampler:
         for first in range(start - start % self._batch, stop, self._batch):
             rows = slice(max(start - first, 0), min(stop - first, self._batch))
             into = slice(first + rows.start - start, first + rows.stop - start)
-            self._finish(first, rows, [each[into] for each in out], self._lattice)
+            self._finish(first, rows, [each[into] for each in out])
         return out
 
     def leading_axes(self, number: int) -> list[Array]:
-        """One realization, transformed and cropped on all axes but the last."""
-        shape, row = (1, *self._shape[:-1], self._width), number % self._batch
-        out = [np.empty(shape, self._complex) for _ in self._streams]
-        self._finish(number - row, slice(row, row + 1), out, self._lattice[:-1])
-        return [each[0, ..., : self._held[-1]] for each in out]
+        """One realization, transformed and cropped on all axes but the last.
 
-    def _finish(self, first: int, rows: slice, out: list[Array], sizes: Shape) -> None:
-        """Some `rows` of the batch that starts at `first`, transformed on the axes of `sizes`."""
-        done = min(len(self._shape) - 1, 1)
+        The arrays last until this thread next makes a field.
+        """
+        row, leading = number % self._batch, self._lattice[:-1]
+        modes = self._first_axis(number - row)[:, row]
+        if self._shape[1:-1] == leading[1:]:  # With nothing to crop, it needs no second array.
+            for axis, size in enumerate(leading[1:], 2):
+                self._fft.inverse(modes, modes, axis, (size,))
+        else:
+            out = aligned((len(modes), *self._shape[:-1], self._width), self._complex)
+            modes = self._fft.inverse(modes, out, 2, leading[1:])
+        return list(modes[..., : self._held[-1]])
+
+    def _finish(self, first: int, rows: slice, out: list[Array]) -> None:
+        """Some `rows` of the batch that starts at `first`."""
+        done, sizes = min(len(self._shape) - 1, 1), self._lattice
 
         def take_up(block: tuple[int, Box]) -> None:
             field, box = block
             modes, into = half_done[field][:, *box], out[field][:, *box]
-            if not sizes[done:]:
-                into[...] = modes[rows]
-            elif len(into) == self._batch:
+            if len(into) == self._batch:
                 self._fft.inverse(modes, into, 1 + done, sizes[done:])
             else:
                 values = self._buffers.get("batch", (self._batch, *into.shape[1:]), into.dtype)
@@ -153,9 +160,16 @@ class LatticeSampler:
         return modes
 
 
-def _unfolded(factor: Factor, floors: dict[Any, float], held: Shape, box: Box) -> Factor:
-    parts = {pair: folding.unfold(entry, held, box) for pair, entry in factor.items()}
-    return {pair: np.where(np.abs(part) < floors[pair], 0, part) for pair, part in parts.items()}
+def _floored(entry: Array) -> Array:
+    """Amplitudes far below rounding would only feed slow subnormal numbers to the FFT. In place."""
+    floor = 1e-20 * max(np.abs(piece).max() for piece in pieces(entry, entry.dtype))
+    for piece in pieces(entry, entry.dtype):
+        piece[np.abs(piece) < floor] = 0
+    return entry
+
+
+def _unfolded(factor: Factor, held: Shape, box: Box) -> Factor:
+    return {pair: folding.unfold(entry, held, box) for pair, entry in factor.items()}
 
 
 @kernel

@@ -43,7 +43,8 @@ def factored(matrices: Array) -> Factor:
     """The same in place, from the contiguous weights of all `lower_triangle` pairs."""
     count = math.isqrt(2 * len(matrices))
     if count == 1:
-        return {(0, 0): np.sqrt(np.maximum(matrices[0].real, 0))}
+        own = matrices[0].real
+        return {(0, 0): np.sqrt(np.maximum(own, 0, out=own), out=own)}
     from fieldmill_engine.numerics import cholesky  # It needs Numba.
 
     cholesky.factor_in_place(matrices.reshape(len(matrices), -1), count)
@@ -51,13 +52,16 @@ def factored(matrices: Array) -> Factor:
     return {(j, k): row.real if j == k else row for (j, k), row in rows}
 
 
-def losses(matrices: Array, counts: Array) -> Array:
-    """For each pair, Σ|L·Lᴴ − W| over some modes. `counts` is for how many each stands."""
+def losses(matrices: Array, total: Callable[[Array], float]) -> Array:
+    """For each pair, Σ|L·Lᴴ − W| over some modes, which `total` sums."""
+    if len(matrices) == 1:  # Only what is negative is lost.
+        own = matrices[0].real
+        return np.array([0.0 if own.min() >= 0 else -total(np.minimum(own, 0))])
     factor = factored(matrices.copy())
     gaps = (
         np.abs(product(factor, j, k, k + 1) - w) for (j, k), w in zip(factor, matrices, strict=True)
     )
-    return np.array([np.multiply(gap, counts, out=gap).sum() for gap in gaps])
+    return np.array([*map(total, gaps)])
 
 
 def product(factor: Factor, j: int, k: int, columns: int) -> Array:

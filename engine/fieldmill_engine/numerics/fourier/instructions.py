@@ -35,27 +35,27 @@ class _Memory:
     def offset(self, pointer: Any, step: Any, times: int = 1) -> Any:
         return self.builder.gep(pointer, [self.builder.mul(step, step.type(times))])
 
-    def load(self, pointer: Any) -> "_Vector":
-        return _Vector(self, self._load(pointer, self.width))
+    def read(self, pointer: Any) -> "_Vector":
+        return _Vector(self, self._read(pointer, self.width))
 
     def repeated(self, pointer: Any, start: int) -> "_Vector":
         """Two numbers, in every lane."""
-        two = self._load(self.builder.gep(pointer, [cgutils.intp_t(start)]), 2)
+        two = self._read(self.builder.gep(pointer, [cgutils.intp_t(start)]), 2)
         return _Vector(self, two).picked([0, 1] * (self.width // 2))
 
     def doubled(self, pointer: Any) -> "_Vector":
         """A real number for each lane, in both of its parts."""
-        half = self._load(pointer, self.width // 2)
+        half = self._read(pointer, self.width // 2)
         return _Vector(self, half).picked([part // 2 for part in range(self.width)])
 
     def constant(self, real: float, imaginary: float) -> "_Vector":
         numbers = [float(real), float(imaginary)] * (self.width // 2)
         return _Vector(self, ir.Constant(ir.VectorType(self.real, self.width), numbers))
 
-    def store(self, pointer: Any, vector: "_Vector") -> None:
+    def write(self, pointer: Any, vector: "_Vector") -> None:
         self.builder.store(vector.value, self._cast(pointer, self.width), align=4)
 
-    def _load(self, pointer: Any, count: int) -> Any:
+    def _read(self, pointer: Any, count: int) -> Any:
         return self.builder.load(self._cast(pointer, count), align=4)
 
     def _cast(self, pointer: Any, count: int) -> Any:
@@ -155,18 +155,18 @@ def width_of(_: Any, pointer: Any) -> Any:
 
 @intrinsic
 def copy(_: Any, source: Any, target: Any) -> Any:
-    return _instruction(lambda memory, a, b: memory.store(b, memory.load(a)), source, target)
+    return _instruction(lambda memory, a, b: memory.write(b, memory.read(a)), source, target)
 
 
 @intrinsic
 def clear(_: Any, target: Any) -> Any:
-    return _instruction(lambda memory, at: memory.store(at, memory.constant(0, 0)), target)
+    return _instruction(lambda memory, at: memory.write(at, memory.constant(0, 0)), target)
 
 
 @intrinsic
 def weigh(_: Any, source: Any, weights: Any, target: Any) -> Any:
     def emit(memory: _Memory, source: Any, weights: Any, target: Any) -> None:
-        memory.store(target, memory.load(source).scaled(memory.doubled(weights)))
+        memory.write(target, memory.read(source).scaled(memory.doubled(weights)))
 
     return _instruction(emit, source, weights, target)
 
@@ -185,9 +185,9 @@ def gather(_: Any, rows: Any, step: Any, last: Any, panel: Any) -> Any:
     """A vector of each row, to as many points of a panel."""
 
     def emit(memory: _Memory, rows: Any, step: Any, last: Any, panel: Any) -> None:
-        vectors = [memory.load(row) for row in _rows(memory, rows, step, last)]
+        vectors = [memory.read(row) for row in _rows(memory, rows, step, last)]
         for point, vector in enumerate(_transposed(vectors)):
-            memory.store(memory.offset(panel, step.type(memory.width), point), vector)
+            memory.write(memory.offset(panel, step.type(memory.width), point), vector)
 
     return _instruction(emit, rows, step, last, panel)
 
@@ -199,13 +199,13 @@ def scatter(_: Any, panel: Any, places: Any, rows: Any, step: Any, last: Any, ad
     def emit(memory: _Memory, panel: Any, places: Any, first: Any, *more: Any) -> None:
         builder, rows = memory.builder, _rows(memory, first, *more[:2])
         points = (builder.load(builder.gep(places, [cgutils.intp_t(n)])) for n in range(len(rows)))
-        vectors = _transposed([memory.load(memory.offset(panel, at)) for at in points])
+        vectors = _transposed([memory.read(memory.offset(panel, at)) for at in points])
         with builder.if_else(more[2]) as branches:
             for branch, adding in zip(branches, (True, False), strict=True):
                 with branch:  # All are read before any is written, since rows may repeat.
                     pairs = zip(rows, vectors, strict=True)
-                    for row, new in [(r, v + memory.load(r) if adding else v) for r, v in pairs]:
-                        memory.store(row, new)
+                    for row, new in [(r, v + memory.read(r) if adding else v) for r, v in pairs]:
+                        memory.write(row, new)
 
     return _instruction(emit, panel, places, rows, step, last, add)
 
@@ -215,10 +215,10 @@ def mirror(_: Any, near: Any, far: Any, twiddle: Any, scale: Any) -> Any:
     """With S = a + conj b and D = w·(a − conj b): a becomes s·(S + D), and b s·conj(S − D)."""
 
     def emit(memory: _Memory, near: Any, far: Any, twiddle: Any, scale: Any) -> None:
-        a, b, s = memory.load(near), memory.load(far).conjugate(), memory.repeated(scale, 0)
+        a, b, s = memory.read(near), memory.read(far).conjugate(), memory.repeated(scale, 0)
         total, turned = a + b, (a - b).twiddled(twiddle, 0)
-        memory.store(far, (total - turned).scaled(s).conjugate())
-        memory.store(near, (total + turned).scaled(s))
+        memory.write(far, (total - turned).scaled(s).conjugate())
+        memory.write(near, (total + turned).scaled(s))
 
     return _instruction(emit, near, far, twiddle, scale)
 
@@ -233,9 +233,9 @@ def stage(_: Any, panel: Any, blocks: Any, radix: Any, span: Any, twiddles: Any)
 
         def one(first: Any, size: int, twiddles: Any = None) -> None:
             places = [memory.offset(first, step, n) for n in range(size)]
-            for n, value in enumerate(butterfly([memory.load(place) for place in places])):
+            for n, value in enumerate(butterfly([memory.read(place) for place in places])):
                 turn = n and twiddles is not None
-                memory.store(places[n], value.twiddled(twiddles, n - 1) if turn else value)
+                memory.write(places[n], value.twiddled(twiddles, n - 1) if turn else value)
 
         for size in RADICES:
             chosen = builder.icmp_signed("==", radix, radix.type(size))

@@ -14,8 +14,8 @@ from fieldmill_engine.numerics.fourier.libraries import LIBRARIES
 from fieldmill_engine.numerics.fourier.stages import VECTOR_BYTES
 from fieldmill_engine.numerics.jit import kernel
 
-_FEWEST_LINES = 2
 _LONGEST = 2**15  # A panel of 2 MiB.
+_LONGEST_SERIES = 2**12  # Longer ones come too few at a time to fill the lanes.
 _WORK_BYTES, _MOST_PANELS = 2**19 + 2**12, 16
 
 
@@ -27,11 +27,12 @@ class Lines:
     cropped just after. If one of the arrays is real, the other holds half of the last axis. For a
     single axis the target may be the source.
 
-    The library takes sizes with a prime factor above 7, odd real ones, and lines that are very
-    long or alone. That choice depends on the shapes and on nothing else.
+    The library takes sizes with a prime factor above 7, odd real ones, and very long ones, with
+    a lower limit for `series`. That choice goes by the size, and never by the number of lines.
     """
 
-    def __init__(self, library: str = "scipy") -> None:
+    def __init__(self, library: str = "scipy", series: bool = False) -> None:
+        self._longest = _LONGEST_SERIES if series else _LONGEST
         self._library, self._buffers = LIBRARIES[library](), Buffers()
 
     def forward(self, source: Array, target: Array, first: int, sizes: Shape) -> Array:
@@ -61,6 +62,12 @@ class Lines:
             source = between
         self._transform(source, target, *axes[-1], forward, panels.ONTO_REAL if add else None)
         return target
+
+    def even(self, columns: Array, axis: int, size: int) -> None:
+        """In place, for the first half of even lines along an axis but the last."""
+        if not takes(size) or axis == columns.ndim - 1:
+            raise ValueError(f"no even transform of {size} runs along axis {axis}")
+        self._transform(columns, columns, axis, size, False, panels.EVEN)
 
     def convolve(self, columns: Array, weights: "Weights") -> None:
         """In place along the first of two axes: forward, times the weights, and back."""
@@ -93,7 +100,7 @@ class Lines:
         if real and not forward:
             source = source[..., : size // 2 + 1]
         found = _layout(source.shape, target.shape, source.dtype, target.dtype, axis, size, forward)
-        if found is None:
+        if found is None or found[-1] > self._longest:
             by_library = self._real_by_library if real else self._by_library
             out = np.empty_like(target) if special else target
             by_library(source, out, axis, size, forward)
@@ -142,12 +149,17 @@ class Lines:
             target[...] = values[..., :kept]
 
 
+def takes(size: int) -> bool:
+    """Whether the kernel has every kind of transform of this size."""
+    return size % 2 == 0 and _suits(size)
+
+
 class Weights:
     """Real weights by mode and column, laid out for `Lines.convolve`. Even ones are held once."""
 
     def __init__(self, weights: Array) -> None:
         (self.size, self.columns), lanes = weights.shape, VECTOR_BYTES // 2 // weights.itemsize
-        self.in_panels, self.values = _suits(self.size, self.columns), weights
+        self.in_panels, self.values = _suits(self.size), weights
         if self.in_panels:
             even = np.array_equal(weights[1:], weights[:0:-1])
             kept = np.pad(
@@ -163,14 +175,18 @@ def _no_weights(dtype: np.dtype[Any]) -> Array:
     return np.zeros((1, 1, 1), dtype)
 
 
-def _suits(points: int, lines: int) -> bool:
-    return lines >= _FEWEST_LINES and points <= _LONGEST and stages.radices(points) is not None
+def _suits(points: int) -> bool:
+    return points <= _LONGEST and stages.radices(points) is not None
 
 
 def modes_of(values: Array, first: int) -> Array:
     """The forward transform on the axes from `first` on, as a new array. Real values give half."""
-    values, lines = np.ascontiguousarray(values, np.result_type(values, np.float32)), Lines()
-    shape, last = values.shape, values.ndim - 1
+    values = np.ascontiguousarray(values, np.result_type(values, np.float32))
+    shape, last, lines = (
+        values.shape,
+        values.ndim - 1,
+        Lines(series=values.ndim - first == first == 1),
+    )
     kind = np.result_type(values, np.complex64)
     modes = aligned(shape if values.dtype == kind else half_shape(shape), kind)
     lines.forward(values, modes, last, shape[last:])
@@ -201,7 +217,7 @@ def _layout(
     ):
         raise ValueError(f"no transform of {size} takes {given} {source} to {made} {target}")
     points, lines = size // 2 if real else size, math.prod(before if rows else beside)
-    if (real and size % 2) or 0 in (*source, *target) or not _suits(points, lines):
+    if (real and size % 2) or 0 in (*source, *target) or not _suits(points):
         return None
     kind = panels.ROWS if rows else panels.COLUMNS
     if real:

@@ -5,8 +5,8 @@ On the way out the points are put in order, and those that are not wanted are dr
 """
 
 import functools
-import zlib
-from pathlib import Path
+import hashlib
+import inspect
 from typing import Any
 
 import numba
@@ -27,7 +27,7 @@ from fieldmill_engine.numerics.fourier.instructions import (
 )
 from fieldmill_engine.numerics.jit import inline, kernel
 
-COLUMNS, CONVOLVED, ROWS, FROM_REAL, TO_REAL, ONTO_REAL = range(6)
+COLUMNS, EVEN, CONVOLVED, ROWS, FROM_REAL, TO_REAL, ONTO_REAL = range(7)
 
 
 @functools.cache
@@ -37,8 +37,8 @@ def compiled(dtype: np.dtype[Any]) -> Any:
     source, flat = numba.types.Array(real, 3, "A", readonly=True), real[::1]
     tables = numba.intp[:, ::1], flat, numba.intp[::1], flat
     # Numba would keep its cached code when only the other modules change. It goes by this name.
-    parts = (Path(each.__file__ or "").read_bytes() for each in (butterflies, instructions, stages))
-    _transform.__qualname__ = f"_transform_{zlib.crc32(b''.join(parts)):08x}"
+    text = "".join(map(inspect.getsource, (butterflies, instructions, stages)))
+    _transform.__qualname__ = f"_transform_{hashlib.sha256(text.encode()).hexdigest()[:8]}"
     return kernel(_transform, (numba.intp, source, real[:, :, :], flat, real[:, :, ::1], *tables))
 
 
@@ -58,6 +58,7 @@ def _transform(
     Columns lie along the second axis, and rows along the third. Several panels of columns are
     filled at once, because memory is read faster in longer runs.
 
+    Of `EVEN` columns the first half is given.
     Columns that are `CONVOLVED` go there and back, with `weights` by panel, mode and lane between.
     If those have fewer modes than the size, they are even. Each panel comes back in the place of
     the one before it, so the first place starts empty.
@@ -86,6 +87,9 @@ def _transform(
                 for k in range(size // 2 + 1):
                     _mirror(panels, k * width, (size - k) * width, mirrors, k)
             for panel in range(-(-count // width) if columns else 1):
+                for k in range(1, (size + 1) // 2 if kind == EVEN else 0):
+                    held = after(panels, panel * room)
+                    copy(after(held, k * width), after(held, (size - k) * width))
                 for place in range(panel + spare, panel - 1, -1):
                     held = after(panels, place * room)
                     for n in range(len(steps)):

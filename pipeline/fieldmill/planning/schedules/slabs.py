@@ -21,6 +21,7 @@ from fieldmill.planning.schedules.slab_statistics import Read, Round, SlabStatis
 from fieldmill.wording import format_bytes
 from fieldmill_engine.assembly.simulation import Simulation
 from fieldmill_engine.domains.grid import as_grid
+from fieldmill_engine.numerics import threads
 from fieldmill_engine.numerics.arrays import Array, Box, boxes, shape_of, whole
 from fieldmill_engine.numerics.out_of_core import Cuts, Executor, Scratch
 
@@ -262,8 +263,10 @@ def _read(array: Any, number: int, box: Box) -> Array:
 
 
 def _write(array: Any, number: int, block: Array, rows: Box, tiles: list[Box]) -> None:
-    for tile in tiles:
+    def write(tile: Box) -> None:
         array[slice(number, number + 1), *tile] = block[None, *_local(tile, rows), tile[-1]]
+
+    threads.overlapped(write, tiles)
 
 
 def _read_scratch(held: Mapping[int, Scratch], number: int, box: Box) -> Array:

@@ -28,12 +28,14 @@ from fieldmill_engine.numerics.out_of_core import Executor
 
 
 def losses(source: Weights, executor: Executor) -> Array:
-    """As `weights.losses`, for weights that need no pass over the rows."""
-    return np.sum(executor.map(partial(_losses, source), source.cuts(executor.room).columns), 0)
+    """As `weights.losses`, over the whole lattice."""
+    with source.begun(executor, None) as held:
+        found = executor.map(partial(_losses, source, held), source.cuts(executor.room).columns)
+    return np.asarray(np.sum(found, 0))
 
 
-def _losses(source: Weights, columns: slice) -> Array:
-    return weights.losses(source.matrices({}, columns), source.counts(columns))
+def _losses(source: Weights, held: Held, columns: slice) -> Array:
+    return weights.losses(source.matrices(held, columns), partial(source.total, columns=columns))
 
 
 def errors(source: Weights, executor: Executor, laws: Translation | None = None) -> Errors:
@@ -100,7 +102,8 @@ class _Made:
 
         def made(lags: Sequence[Array]) -> Array:
             values = lattice(lags) + source.beside[pair](lags) if source.beside else lattice(lags)
-            return self.laws.forward(*pair, values * scale) if self.laws else values * scale
+            values = values if scale == 1 else values * scale
+            return self.laws.forward(*pair, values) if self.laws else values
 
         return wanted, made
 

@@ -13,6 +13,7 @@ from fieldmill_engine.methods.lattice import weights
 from fieldmill_engine.methods.lattice.slabs import limits
 from fieldmill_engine.methods.lattice.slabs.weights import Held, Weights
 from fieldmill_engine.numerics.arrays import Array, Box, Shape, half_shape
+from fieldmill_engine.numerics.buffers import aligned
 from fieldmill_engine.numerics.out_of_core import Executor, Scratch, cut
 
 Beside = Callable[[int, Box, list[Array]], None]
@@ -57,7 +58,7 @@ def _put_roots(source: Weights, held: Held, roots: Held, columns: slice) -> list
     variances = [1.0] * len(source.system.targets)
     for j in source.standardized:
         power = weights.product(factor, j, j, j + 1).real
-        variances[j] = float((power * source.counts(columns)).sum())
+        variances[j] = source.total(power, columns)
     return variances
 
 
@@ -99,7 +100,7 @@ class _Synthesis:
         fields, fft = [], Lines(self.options.library)
         for scratch in held:
             modes = scratch[rows]
-            values = np.empty((*modes.shape[:-1], self.shape[-1]), self.options.dtype)
+            values = aligned((*modes.shape[:-1], self.shape[-1]), self.options.dtype)
             fields.append(fft.inverse(modes, values, modes.ndim - 1, self.lattice[-1:]))
         if self.beside:
             self.beside(number, rows, fields)

@@ -165,11 +165,12 @@ class Weights:
             rows[pair][...] = values.real if system.mirrored else values
         return out
 
-    def counts(self, columns: slice) -> Array:
-        """For how many modes of the lattice each of a block stands."""
+    def total(self, values: Array, columns: slice) -> float:
+        """Of a block of real values, each as often as the lattice has its mode."""
         *leading, last = self.recipe.lattice
-        sizes = [folding.multiplicity(m) if self.system.mirrored else np.ones(1) for m in leading]
-        return np.asarray(math.prod(outer([*sizes, folding.multiplicity(last)[columns]])))
+        values = np.einsum("...m,m->...", values, folding.multiplicity(last)[columns])
+        sizes = [folding.multiplicity(m) for m in leading if self.system.mirrored]
+        return float((values * math.prod(outer(sizes))).sum())
 
     def scales(self, variances: Sequence[float]) -> list[float]:
         """For each field, from its variance on the lattice: what gives it 1, if it must have it."""
