@@ -51,9 +51,12 @@ class Convolution:
         """Add Σ source·R(x − node) to a contiguous field."""
         modes = self._buffers.get("lattice", (self._shape[0], *self._modes[1:]), self._complex)
         across = modes.reshape(len(modes), -1)
-        threads.each(partial(self._forward, sources.astype(self._real), modes), self._slabs)
-        threads.each(lambda each: self._fft.convolve(across[:, each[0]], each[1]), self._columns)
-        threads.each(partial(self._backward, modes, field.reshape(self._shape)), self._slabs)
+        sources, field = sources.astype(self._real), field.reshape(self._shape)
+        threads.in_passes(
+            [partial(self._forward, sources, modes, slab) for slab in self._slabs],
+            [partial(self._fft.convolve, across[:, span], each) for span, each in self._columns],
+            [partial(self._backward, modes, field, slab) for slab in self._slabs],
+        )
 
     def _forward(self, sources: Array, modes: Array, slab: _Slab) -> None:
         out, middle = modes[slab.span], self._lattice[1:-1]

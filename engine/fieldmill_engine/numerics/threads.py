@@ -3,13 +3,14 @@
 A library's own threads would regroup the lines of a transform, and with that its rounding.
 """
 
+import itertools
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from multiprocessing import current_process
 from typing import Any, TypeVar
 
@@ -17,7 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 
-LEAST_ITEMS = 4
+LEAST_ITEMS = 2
 """For each thread. That repays its waking, and keeps its buffers a small share of the whole."""
 
 _WAITING = 3
@@ -83,35 +84,59 @@ def one_blas_thread() -> Iterator[None]:
 
 def each(step: Callable[[Item], None], items: Sequence[Item]) -> None:
     """Run a step on every item, in any order."""
-    _share(step, items, _count.get(), len(items) // LEAST_ITEMS)
+    in_passes([partial(step, item) for item in items])
+
+
+def in_passes(*passes: Sequence[Callable[[], object]]) -> None:
+    """Each pass begins when the last has ended. The threads are woken once for all of them."""
+    _share(passes, _count.get(), max(map(len, passes)) // LEAST_ITEMS)
 
 
 def overlapped(step: Callable[[Item], None], items: Sequence[Item]) -> None:
-    """The same for steps that mostly wait, as for a disk, and so need no core of their own."""
-    _share(step, items, _WAITING, len(items))
+    """As `each`, for steps that mostly wait, as for a disk, and so need no core of their own."""
+    _share([[partial(step, item) for item in items]], _WAITING, len(items))
 
 
-def _share(step: Callable[[Item], None], items: Sequence[Item], count: int, most: int) -> None:
-    left = deque(items)
-
-    def work() -> None:
-        try:
-            while True:
-                try:
-                    item = left.popleft()
-                except IndexError:
-                    return
-                step(item)
-        finally:
-            left.clear()  # After an error or an interrupt, the others stop too.
-
-    more = range(min(count, most) - 1)
-    helping = [_helpers(current_process().pid, count - 1).submit(work) for _ in more]
+def _share(passes: Sequence[Sequence[Callable[[], object]]], count: int, most: int) -> None:
+    if min(count, most) <= 1:
+        for step in itertools.chain(*passes):
+            step()
+        return
+    work, helpers = _Work(passes), _helpers(current_process().pid, count - 1)
+    helping = [helpers.submit(work.help) for _ in range(min(count, most) - 1)]
     try:
-        work()
+        work.help()
     finally:
         # One that has not begun may be waiting behind another caller's.
-        begun = [helper for helper in helping if not helper.cancel()]
-        wait(begun)
-    for helper in begun:
-        helper.result()
+        errors = [helper.exception() for helper in helping if not helper.cancel()]
+    for error in filter(None, errors):
+        raise error
+
+
+class _Work:
+    def __init__(self, passes: Sequence[Sequence[Callable[[], object]]]) -> None:
+        firsts = itertools.accumulate(map(len, passes), initial=0)
+        self._left = deque(
+            (first, step) for first, own in zip(firsts, passes, strict=False) for step in own
+        )
+        self._done, self._stopped, self._changed = 0, False, threading.Condition()
+
+    def help(self) -> None:
+        """After an error or an interrupt, the others stop too."""
+        try:
+            while step := self._next():
+                step()
+                with self._changed:
+                    self._done += 1
+                    self._changed.notify_all()
+        except BaseException:
+            with self._changed:
+                self._stopped = True
+                self._changed.notify_all()
+            raise
+
+    def _next(self) -> Callable[[], object] | None:
+        with self._changed:
+            while self._left and self._left[0][0] > self._done and not self._stopped:
+                self._changed.wait()
+            return self._left.popleft()[1] if self._left and not self._stopped else None

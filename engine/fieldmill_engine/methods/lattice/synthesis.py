@@ -1,6 +1,5 @@
 """Realizations on a lattice: noise × weights, an inverse FFT, and a crop."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -28,9 +27,9 @@ from fieldmill_engine.numerics.jit import kernel
 from fieldmill_engine.numerics.noise import Noise
 
 _BATCH_POINTS = 2**15
-# Of modes that are worked on together, and stay in the second-level cache. Half spectra have one
-# column beyond a power of two.
-_BLOCK_BYTES = 2**19 + 2**15
+# Of modes that are worked on together, and stay in the cache. Half spectra have one column
+# beyond a power of two.
+_BLOCK_BYTES = 2**20 + 2**16
 _TILE = 1024
 
 _Block = tuple[Box, Noise, Array | None]
@@ -73,6 +72,8 @@ class LatticeSampler:
             factor = partial(
                 _unfolded, {p: _floored(each) for p, each in factor.items()}, self._held
             )
+        step = self._room // math.prod(self._held[1:]) if self._batch == 1 else shape[0]
+        self._ranges = [*boxes(whole(shape[:-1][:1]), [max(step, 1)][: len(shape) - 1])]
         self._blocks: list[_Block] = []
         for box in self._first_blocks():
             parts = [*factor(box).values()]
@@ -95,7 +96,9 @@ class LatticeSampler:
         The arrays last until this thread next makes a field.
         """
         row, leading = number % self._batch, self._lattice[:-1]
-        modes = self._first_axis(number - row)[:, row]
+        half_done, steps = self._first_axis(number - row)
+        threads.in_passes(steps)
+        modes = half_done[:, row]
         if self._shape[1:-1] == leading[1:]:  # With nothing to crop, it needs no second array.
             for axis, size in enumerate(leading[1:], 2):
                 self._fft.inverse(modes, modes, axis, (size,))
@@ -108,8 +111,7 @@ class LatticeSampler:
         """Some `rows` of the batch that starts at `first`."""
         done, sizes = min(len(self._shape) - 1, 1), self._lattice
 
-        def take_up(block: tuple[int, Box]) -> None:
-            field, box = block
+        def take_up(field: int, box: Box) -> None:
             modes, into = half_done[field][:, *box], out[field][:, *box]
             if len(into) == self._batch:
                 self._fft.inverse(modes, into, 1 + done, sizes[done:])
@@ -117,12 +119,11 @@ class LatticeSampler:
                 values = self._buffers.get("batch", (self._batch, *into.shape[1:]), into.dtype)
                 into[...] = self._fft.inverse(modes, values, 1 + done, sizes[done:])[rows]
 
-        half_done = self._first_axis(first) if done else self._drawn(first, self._blocks[0])
-        step = max(self._room // math.prod(self._held[1:]), 1)
-        ranges = boxes(
-            whole(self._shape[:done]), [step if self._batch == 1 else self._shape[0]][:done]
+        half_done, steps = (
+            self._first_axis(first) if done else (self._drawn(first, self._blocks[0]), [])
         )
-        threads.each(take_up, [*itertools.product(range(len(out)), ranges)])
+        later = [partial(take_up, field, box) for field in range(len(out)) for box in self._ranges]
+        threads.in_passes(steps, later)
 
     def _first_blocks(self) -> Iterator[Box]:
         held = self._held
@@ -133,8 +134,8 @@ class LatticeSampler:
             steps[-1] = max(steps[-1] // 8 * 8, 8) if self._real else held[-1]
         return boxes(whole(held), steps)
 
-    def _first_axis(self, first: int) -> Array:
-        """The modes of every field of a batch, transformed on the first axis."""
+    def _first_axis(self, first: int) -> tuple[Array, list[Callable[[], None]]]:
+        """The modes of every field of a batch, and the steps that transform them on this axis."""
         shape = (len(self._streams), self._batch, self._shape[0], *self._held[1:-1], self._width)
         half_done = self._buffers.get("lattice", shape, self._complex)
 
@@ -143,8 +144,7 @@ class LatticeSampler:
             into = half_done[:, :, :, *middle, last.start : last.start + modes.shape[-1]]
             self._fft.inverse(modes, into, 2, self._lattice[:1])
 
-        threads.each(put_down, self._blocks)
-        return half_done
+        return half_done, [partial(put_down, block) for block in self._blocks]
 
     def _drawn(self, first: int, block: _Block) -> Array:
         _, noise, mixing = block
