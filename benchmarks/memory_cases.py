@@ -13,6 +13,7 @@ TABULATED = {
     "file": {"k": K, "S": (0.01 + K**2) ** -1.5},
     "convention": "two-sided-angular",
 }
+COSMOLOGY = TABULATED | {"marginal": "lognormal", "mean": 1, "variance": 0.3}
 SUM = {"model": "sum", "components": [PLAIN, {"model": "gaussian", "length": 3}], "nugget": 0.1}
 DRIFTING = {"model": "gaussian", "length": {"x": 8, "y": 8}, "velocity": {"x": 1}}
 SEA = {"model": "jonswap", "hs": 3, "peak_period": 9, "direction": 20}
@@ -189,6 +190,11 @@ FAMILIES = {
         "512³, power law": slabs(grid(512, "xyz", periodic=True), POWER_LAW),
         "8191², periodic": slabs(grid(8191, periodic=True), compute=USUAL),
         "512² × 256 steps": slabs(grid(512, time=256), DRIFTING | {"decay": 10}),
+        "384³, lognormal": slabs(grid(384, "xyz", periodic=True), COSMOLOGY),
+        "384³, Mann": slabs(
+            grid(384, "xyz", periodic=True), COUPLED, names="uvw", cross_spectrum=MANN
+        ),
+        "320³, coherent": slabs(grid(320, "xyz"), names="ab", coherence=tied("ab")),
         "256³ in 600 MiB": slabs(BOX, memory="600MiB"),
     },
 }

@@ -126,7 +126,7 @@ class Simulation:
                 self.names, found.increment_error, self.options.tolerance, bool(recipe)
             )
         tables = memory_budget.so_far() if method.tabulates else tables
-        made = footprint(chosen.prepared(found.recipe), found.recipe, self.system.mirrored, tables)
+        made = footprint(chosen.prepared(found.recipe), found.recipe, self.system, tables)
         return Outcome(found, facts, made, cautions)
 
     def search(self, workspace: Workspace, more: Needs = frozenset()) -> Search:
@@ -261,13 +261,14 @@ class Realizer:
 def footprint(
     chains: Sequence[Chain],
     recipe: Recipe,
-    mirrored: bool = False,
+    system: Multivariate | None = None,
     tables: memory_budget.MemoryBudget | None = None,
 ) -> Footprint:
     """`tables` is what the models reserved. Nothing here builds a model."""
     field, tables = chains[0].field, tables or memory_budget.MemoryBudget()
     scores = any(chain.law for chain in chains)
-    outline = Outline(field.domain, field.dtype, len(chains), scores, mirrored)
+    known = (system.mirrored, bool(system.on_modes)) if system else (False, False)
+    outline = Outline(field.domain, field.dtype, len(chains), scores, *known)
     made = gaussian = registry.method_of(recipe).footprint(outline, recipe)
     for step in (step for chain in chains for step in chain.steps):
         made = step.footprint(made)

@@ -192,6 +192,8 @@ class Outline(NamedTuple):
     fields: int
     standardized: bool = False
     mirrored: bool = False
+    by_blocks: bool = False
+    """Whether the weights are real, and come a block of modes at a time."""
 
 
 class Sampler(Protocol):

@@ -49,6 +49,8 @@ def _field_obstacle(spec: Spec) -> str | None:
     if spec.cross_spectrum and not all(domain.periodic):
         return "a periodic grid for a `cross_spectrum`"
     for name in spec.fields:
+        if covariances.is_intrinsic(spec, name):
+            return f"another model than fractional_brownian for fields.{name}"
         for step in simulations.chain(spec, name).steps:
             if Feature.SLABS not in step.keeps:
                 beside = " beside a map of its variance" * isinstance(step, VaryingMarginal)

@@ -174,3 +174,16 @@ GAUSSIAN = {"divergence_free": {"model": "gaussian"}}
 def test_what_no_flow_can_be_is_refused(spec, message):
     with pytest.raises(ConfigError, match=message):
         fieldmill.plan(spec)
+
+
+def test_the_certificate_of_a_box_notices_a_tensor_that_no_flow_has(monkeypatch):
+    def spoiled(self, wavenumbers):
+        values = matrix(self, wavenumbers)
+        values[3] *= 3
+        return values
+
+    matrix, config = Mann.matrix, mann((32, 8, 8), 4.0)
+    assert fieldmill.plan(config).covariance_error < 1e-12
+    monkeypatch.setattr(Mann, "matrix", spoiled)
+    with pytest.raises(fieldmill.ConfigError, match="out of reach"):
+        fieldmill.plan(config)

@@ -3,7 +3,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import fft
 
+from fieldmill_engine.covariance import folding
 from fieldmill_engine.covariance.models import MODELS
 from fieldmill_engine.covariance.target import Multivariate, Target
 from fieldmill_engine.estimators import slab_spectrum
@@ -93,6 +95,39 @@ def test_slabs_equal_memory_however_they_are_cut(target, recipe, modes):
             (found[rows],) = values(rows)
     # The root of a weight that is zero to rounding is as large as the root of the rounding.
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("lattice", [(8, 12, 16), (6, 14), (10, 2, 6)])
+def test_cosine_transforms_of_large_lattices_equal_scipys_in_any_blocks(monkeypatch, lattice):
+    values, axes = (
+        np.random.default_rng(0).normal(size=folding.corner(lattice)),
+        range(len(lattice)),
+    )
+    expected = fft.dctn(values, 1)
+    monkeypatch.setattr(folding, "_LARGE_POINTS", 1)
+    monkeypatch.delattr(fft, "dct")
+    np.testing.assert_allclose(folding.cosine(values.copy(), lattice, axes), expected, atol=1e-12)
+    parts = [folding.cosine(each.copy(), lattice, axes[:-1]) for each in np.split(values, [2], -1)]
+    together = folding.cosine(values, lattice, axes[:-1])
+    np.testing.assert_array_equal(np.concatenate(parts, -1), together)
+
+
+@pytest.mark.parametrize("length", [0.3, 4])
+def test_a_periodic_embedding_is_bounded_among_its_modes_only_where_that_is_exact(length):
+    target = make_target("gaussian", make_grid((6, 5, 8), periodic=True), length)
+    recipe, problem, workspace = (
+        Recipe("embedding", (6, 5, 8), "blend"),
+        make_problem(target),
+        Workspace(),
+    )
+    workspace.executor, method = lambda *_: Executor(250), method_of(recipe)
+    cut, held = (
+        method.certify(p, recipe) for p in (replace(problem, workspace=workspace), problem)
+    )
+    assert (held.error > 1e-3) == (length > 1)
+    assert (cut.error, cut.increment_error) == pytest.approx(
+        (held.error, held.increment_error), abs=1e-12
+    )
 
 
 @pytest.mark.parametrize("shape", [(6, 8), (7, 5), (4, 5, 6), (2, 1, 3), (5, 1)])

@@ -1,5 +1,7 @@
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -32,6 +34,24 @@ def test_an_error_in_another_thread_reaches_the_caller():
 
     with threads.using(2), pytest.raises(MemoryError):
         threads.each(step, range(100))
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_pass_waits_for_all_of_the_last_and_never_follows_a_failure(fails):
+    meeting, others_done, log = threading.Barrier(2, timeout=60), threading.Event(), []
+
+    def slow():
+        meeting.wait()
+        others_done.wait(60)
+        time.sleep(0.05)
+        if fails:
+            raise MemoryError
+        log.append("slow")
+
+    first = [slow, meeting.wait, *[lambda: None] * 5, others_done.set]
+    with threads.using(2), pytest.raises(MemoryError) if fails else nullcontext():
+        threads.in_passes(first, [lambda: log.append("next")] * 4)
+    assert log == ([] if fails else ["slow", *["next"] * 4])
 
 
 def test_blas_has_one_thread_in_any_thread_and_gets_its_setting_back():

@@ -123,3 +123,31 @@ def test_sums_cannot_be_written_once_the_lease_is_gone(tmp_path):
     with pytest.raises(LeaseLost):
         pieces.save("mean", np.zeros(3))
     np.testing.assert_array_equal(pieces.load("mean"), 1)
+
+
+@STORED
+def test_tied_fields_resume_where_one_is_summed_further_than_the_other(
+    run, tmp_path, monkeypatch, stored
+):
+    def tied(room):
+        given = config(3, stored, room, "fg") | {"coherence": [{"between": [*"fg"], "value": 0.5}]}
+        given["fields"]["g"]["marginal"], given["output"]["dtype"] = "lognormal", "float64"
+        return given
+
+    def failing(self, executor, some, results):
+        if self.name == "g" and not isinstance(executor, slabs.DryRun):
+            raise OSError("stopped")
+        return adding(self, executor, some, results)
+
+    adding = slabs.SlabStatistics.add
+    assert fieldmill.plan(tied(160_000)).scratch_bytes
+    with monkeypatch.context() as patch, pytest.raises(RunError, match="stopped"):  # noqa: PT012
+        patch.setattr(slabs.SlabStatistics, "add", failing)
+        run(tied(160_000), tmp_path / "stopped")
+    run(tied(220_000), tmp_path / "stopped")  # Larger workers cut their slabs otherwise.
+    run(tied(160_000), tmp_path / "at once")
+    for group in None, "stats":
+        found, expected = (
+            fieldmill.open(tmp_path / n, group=group) for n in ("stopped", "at once")
+        )
+        assert found.equals(expected)

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -109,6 +111,27 @@ def test_slabs_store_what_memory_does(run, tiny, tmp_path, given):
                 found[name], expected[name], atol=loose.get(name, 3e-6) * size, rtol=0
             )
     assert not (tmp_path / "cut.zarr/.scratch").exists()
+
+
+def test_a_law_that_is_out_of_reach_is_refused_in_slabs_too(tiny):
+    given = config(COSMOLOGY | LOGNORMAL, periodic=True)
+    for each in given, tiny(given):
+        with pytest.raises(ConfigError, match=r"error is 0\.0214.*marginal cannot reach"):
+            fieldmill.plan(each)
+
+
+def test_tiles_that_are_read_past_the_page_cache_are_whole_or_refused(tmp_path):
+    cuts = Cuts((1500, 201), (701, 102))
+    array, values = (
+        InStore(cuts, np.dtype("f4"), storage.resolve(tmp_path), "columns"),
+        np.arange(1500.0 * 201).reshape(cuts.shape),
+    )
+    for columns in cuts.columns:
+        array[..., columns] = values[:, columns]
+    np.testing.assert_array_equal(array[slice(0, 1500),], values)
+    os.truncate(tmp_path / "0", 500_000)
+    with pytest.raises(fieldmill.RunError, match="changed or deleted"):
+        array[slice(701, 1402),]
 
 
 def test_resuming_writes_only_the_objects_that_are_missing_or_damaged(run, tiny, tmp_path):

@@ -22,23 +22,28 @@ def footprint(outline: Outline, recipe: Recipe, more: int = 0) -> Footprint:
     mirrored = outline.mirrored
     itemsize, modes = outline.dtype.itemsize, math.prod(grid.mode_shape(lattice))
     mode_bytes, pairs = itemsize * (1 if grid.complex else 2), count * (count + 1) // 2
-    # One real field has real amplitudes. The modes wait, cropped, between the two passes.
-    amplitudes = int(modes * mode_bytes * (pairs if count > 1 or grid.complex else 0.5))
+    # The modes wait, cropped, between the two passes.
+    real = count == 1 or mirrored or outline.by_blocks
+    amplitudes = modes * mode_bytes * pairs // (2 if real else 1)
     buffers = count * mode_bytes * modes * grid.shape[0] // lattice[0]
     blocks = 2 * buffers // min(grid.shape[0], threads.LEAST_ITEMS)  # Two planes for each thread.
     blocks += count * min(_BLOCKS_BYTES, 4 * buffers)
     lines = _line_bytes(lattice, itemsize) + _ROW_BYTES * math.prod(lattice[:-1])
 
+    if outline.by_blocks:
+        return Footprint(amplitudes + buffers + lines, _BLOCKS_BYTES * pairs, blocks)
+
     held = math.prod(folding.held_shape(grid, lattice, mirrored))
+    factor = held * pairs * (8 if real else 16)
     odd = any(m % 2 for m in lattice)
     passes = held * ((48 if odd else 16) if mirrored else 24)
-    if count > 1:  # The factor, and the columns that it is eliminated from.
-        passes = held * (8 * count**2 + 56)
+    if count > 1:  # The matrices, as they turn complex, and the weights of one entry.
+        passes = max(passes, 24 * held) + factor * (2 if real else 3) // 2
     passes += more
     if outline.standardized:  # Squares, summed to scale the factor.
         passes += 12 * modes
     # The amplitudes are filled in only once the factor is all that is left of the passes.
-    preparing = max(passes - amplitudes, 8 * count**2 * held) - buffers
+    preparing = max(passes - amplitudes, factor) - buffers
     preparing += (64 if count > 1 else 32) * min(held, 2**20)  # A model on a block of rows.
     return Footprint(amplitudes + buffers + lines, preparing, blocks)
 

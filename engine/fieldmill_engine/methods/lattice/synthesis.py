@@ -1,5 +1,6 @@
 """Realizations on a lattice: noise × weights, an inverse FFT, and a crop."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -100,8 +101,8 @@ class LatticeSampler:
         threads.in_passes(steps)
         modes = half_done[:, row]
         if self._shape[1:-1] == leading[1:]:  # With nothing to crop, it needs no second array.
-            for axis, size in enumerate(leading[1:], 2):
-                self._fft.inverse(modes, modes, axis, (size,))
+            for field, axis in itertools.product(modes, range(1, len(leading))):
+                self._fft.inverse(field, field, axis, leading[axis : axis + 1])
         else:
             out = aligned((len(modes), *self._shape[:-1], self._width), self._complex)
             modes = self._fft.inverse(modes, out, 2, leading[1:])

@@ -35,7 +35,8 @@ def losses(source: Weights, executor: Executor) -> Array:
 
 
 def _losses(source: Weights, held: Held, columns: slice) -> Array:
-    return weights.losses(source.matrices(held, columns), partial(source.total, columns=columns))
+    matrices = source.matrices(held, columns)
+    return weights.losses(matrices, lambda gaps: float(source.totals(gaps, columns).sum()))
 
 
 def errors(source: Weights, executor: Executor, laws: Translation | None = None) -> Errors:
@@ -96,8 +97,8 @@ class _Made:
         entry = source.system.entries.get(pair)
         if entry and not self.laws:
             wanted = self.table.restated(entry, pair, rows).covariance
-        own = range(len(source.system.targets))
-        scales = source.scales([self._lattice((j, j), None).values.flat[0] for j in own])
+        own = {j: self._lattice((j, j), None).values.flat[0] for j in source.standardized}
+        scales = source.scales(own)
         lattice, scale = self._lattice(pair, rows), scales[pair[0]] * scales[pair[1]]
 
         def made(lags: Sequence[Array]) -> Array:

@@ -1,5 +1,6 @@
 """Realizations, out of core."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -40,8 +41,11 @@ def sampler(
             table = stack.enter_context(source.table(executor)) if source.needs_table else None
             held = stack.enter_context(source.begun(executor, table))
             parts = executor.map(partial(_put_roots, source, held, roots), columns)
-        # A dry run gives no variances.
-        variances = np.sum([*filter(None, parts)] or [[1.0] * len(streams)], axis=0)
+        found = [each for each in parts if each]  # A dry run gives none.
+        variances = {
+            j: math.fsum(np.concatenate([each[j] for each in found])) if found else 1.0
+            for j in source.standardized
+        }
         shapes, scales = (system.grid.shape, source.recipe.lattice), source.scales(variances)
         yield partial(_Synthesis(*shapes, roots, scales, streams, options, beside).rows, executor)
 
@@ -50,16 +54,13 @@ def _complex(options: Options) -> np.dtype[Any]:
     return np.result_type(options.dtype, np.complex64)
 
 
-def _put_roots(source: Weights, held: Held, roots: Held, columns: slice) -> list[float]:
-    """Gives what these columns add to the variance of each field that is standardized."""
+def _put_roots(source: Weights, held: Held, roots: Held, columns: slice) -> dict[int, Array]:
+    """Gives what each column adds to the variance of each field that is standardized."""
     factor = weights.factored(source.matrices(held, columns))
     for pair, values in factor.items():
         roots[pair][..., columns] = values
-    variances = [1.0] * len(source.system.targets)
-    for j in source.standardized:
-        power = weights.product(factor, j, j, j + 1).real
-        variances[j] = source.total(power, columns)
-    return variances
+    powers = ((j, weights.product(factor, j, j, j + 1).real) for j in source.standardized)
+    return {j: source.totals(power, columns) for j, power in powers}
 
 
 @dataclass(frozen=True)

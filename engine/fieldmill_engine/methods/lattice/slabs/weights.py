@@ -165,16 +165,23 @@ class Weights:
             rows[pair][...] = values.real if system.mirrored else values
         return out
 
-    def total(self, values: Array, columns: slice) -> float:
-        """Of a block of real values, each as often as the lattice has its mode."""
-        *leading, last = self.recipe.lattice
-        values = np.einsum("...m,m->...", values, folding.multiplicity(last)[columns])
-        sizes = [folding.multiplicity(m) for m in leading if self.system.mirrored]
-        return float((values * math.prod(outer(sizes))).sum())
+    def totals(self, values: Array, columns: slice) -> Array:
+        """Of each column of a real block, with each mode as often as the lattice has it.
 
-    def scales(self, variances: Sequence[float]) -> list[float]:
+        A column's sum has the same bits in any block.
+        """
+        *leading, last = self.recipe.lattice
+        sizes = [folding.multiplicity(m) for m in leading if self.system.mirrored]
+        counts = np.asarray(math.prod(outer(sizes)))
+        sums = [(values[..., n] * counts).sum() for n in range(values.shape[-1])]
+        return np.asarray(sums * folding.multiplicity(last)[columns])
+
+    def scales(self, variances: Mapping[int, float]) -> list[float]:
         """For each field, from its variance on the lattice: what gives it 1, if it must have it."""
-        zero, found = [lags[:1] for lags in near_lags(self.system.grid)], [1.0] * len(variances)
+        zero, found = (
+            [lags[:1] for lags in near_lags(self.system.grid)],
+            [1.0] * len(self.system.targets),
+        )
         for j in self.standardized:
             more = self.beside[j, j](zero).real.item() if self.beside else 0
             found[j] = 1 / math.sqrt(variances[j] + more)
