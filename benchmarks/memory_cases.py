@@ -190,7 +190,9 @@ FAMILIES = {
         "512³, power law": slabs(grid(512, "xyz", periodic=True), POWER_LAW),
         "8191², periodic": slabs(grid(8191, periodic=True), compute=USUAL),
         "512² × 256 steps": slabs(grid(512, time=256), DRIFTING | {"decay": 10}),
-        "384³, lognormal": slabs(grid(384, "xyz", periodic=True), COSMOLOGY),
+        "384³, lognormal": slabs(
+            grid(384, "xyz", periodic=True), COSMOLOGY, method={"tolerance": 0.01}
+        ),
         "384³, Mann": slabs(
             grid(384, "xyz", periodic=True), COUPLED, names="uvw", cross_spectrum=MANN
         ),

@@ -14,7 +14,7 @@ from scipy import fft
 import fieldmill
 
 SHAPES = [(1024, 1024), (128, 128, 128), (256, 256, 256)]
-ROUNDS = 21
+ROUNDS = 41
 
 
 def medians(calls: list[Callable[[int], object]], rounds: int) -> list[float]:
@@ -52,13 +52,12 @@ def with_jax(shape: tuple[int, ...]) -> Callable[[int], object]:
 def contenders(shape: tuple[int, ...]) -> dict[str, Callable[[int], object]]:
     """Each makes a periodic field with the spectrum |κ|^−2, and has done its set-up."""
 
-    def plan(dtype: str, library: str = "scipy") -> fieldmill.Plan:
+    def plan(dtype: str) -> fieldmill.Plan:
         return fieldmill.plan(
             {
                 "grid": {"shape": dict(zip("xyz", shape, strict=False)), "periodic": True},
                 "fields": {"f": {"model": "power_law", "exponent": -2}},
                 "ensemble": {"size": ROUNDS},
-                "method": {"fft": library},
                 "output": {"dtype": dtype},
             }
         )
@@ -70,9 +69,9 @@ def contenders(shape: tuple[int, ...]) -> dict[str, Callable[[int], object]]:
     )
     return {
         "float32": single.realize,
-        "fftw": plan("float32", "fftw").realize,
         "float64": double.realize,
         "threads": lambda i: single.realize(i, threads=2),
+        "copy": lambda _: modes.copy(),
         "irfftn": lambda _: fft.irfftn(modes, shape),
         "powerbox": lambda _: box.delta_x(),
         "jax": with_jax(shape),
@@ -82,17 +81,16 @@ def contenders(shape: tuple[int, ...]) -> dict[str, Callable[[int], object]]:
 def main() -> None:
     print("Plan.realize: median ns per point, periodic, on one thread but for one column\n")
     print(
-        "| Grid | float32 | with FFTW | float64 | irfftn | powerbox | powerbox ÷ float32 (≥ 7) "
-        "| ÷ FFTW (≥ 10) | ÷ float64 (≥ 4) | float32 ÷ irfftn (≤ 1.1) | float32 ÷ two threads "
-        "| powerbox with JAX | ÷ float32 |"
+        "| Grid | float32 | float64 | Two threads | A copy | irfftn | powerbox | With JAX "
+        "| powerbox ÷ float32 (≥ 12) | ÷ float64 (≥ 4) | JAX ÷ float32 | One thread ÷ two (≥ 1.5) |"
     )
-    print("|---" * 13 + "|")
+    print("|---" * 12 + "|")
     for shape in SHAPES:
         seconds = medians(list(contenders(shape).values()), ROUNDS)
-        *ours, shared, bare, peer, rival = (each * 1e9 / math.prod(shape) for each in seconds)
-        cells = [f"{each:.1f}" for each in (*ours, bare, peer, *(peer / cost for cost in ours))]
-        cells += [f"{ours[0] / bare:.2f}", f"{ours[0] / shared:.2f}"]
-        cells += [f"{rival:.1f}", f"{rival / ours[0]:.1f}"]
+        costs = [each * 1e9 / math.prod(shape) for each in seconds]
+        single, double, shared, _, _, peer, rival = costs
+        cells = [f"{each:.1f}" for each in (*costs, peer / single, peer / double, rival / single)]
+        cells.append(f"{single / shared:.2f}")
         print(f"| {name_of(shape)} | {' | '.join(cells)} |", flush=True)
 
 

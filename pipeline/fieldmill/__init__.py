@@ -3,7 +3,8 @@
 The names in `__all__` are the public interface; the submodules are internal.
 """
 
-import gc
+import sys
+from contextlib import nullcontext
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -91,13 +92,11 @@ _MODULES = {
 def __getattr__(name: str) -> object:
     if name not in _MODULES:
         raise AttributeError(f"module 'fieldmill' has no attribute {name!r}")
-    collecting = gc.isenabled()
-    gc.disable()  # It would search the libraries' new objects again and again, and free none.
-    try:
-        return getattr(import_module(f"fieldmill.{_MODULES[name]}"), name)
-    finally:
-        if collecting:
-            gc.enable()
+    path = f"fieldmill.{_MODULES[name]}"
+    from fieldmill_engine.numerics import collector
+
+    with nullcontext() if path in sys.modules else collector.paused():
+        return getattr(import_module(path), name)
 
 
 def __dir__() -> list[str]:

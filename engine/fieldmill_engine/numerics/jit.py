@@ -3,7 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import numba
+from fieldmill_engine.numerics import collector
+
+with collector.paused():
+    import numba
+    from numba.core.registry import cpu_target
+
+    cpu_target.target_context.refresh()  # The first call of any kernel would do it.
 
 # NumPy's error model drops the checks for division by zero, which would stop vectorization.
 # Fused multiply-add is the only liberty taken with floating point.

@@ -6,6 +6,7 @@ from fieldmill.execution import launch
 
 _MODULES = (
     "distributed",
+    "fieldmill_engine.numerics.jit",  # Numba takes half a second to set itself up.
     "fieldmill.planning.schedules.whole",
     "fieldmill.execution.reduction",
     "fieldmill.estimation.selection",
@@ -13,13 +14,5 @@ _MODULES = (
 )
 
 with launch.importing():
-    from fieldmill_engine.numerics.jit import kernel
-
     for _name in _MODULES:
         import_module(_name)
-
-    @kernel
-    def _wake_numba() -> None:
-        """Numba takes half a second to set itself up, at the first call of any kernel."""
-
-    _wake_numba()
