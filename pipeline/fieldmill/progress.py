@@ -7,9 +7,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from importlib.util import find_spec
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn
-
 _LOG_SECONDS = 10
 
 
@@ -43,6 +40,9 @@ def reporting(
     title: str, total: int, enabled: bool, unit: str = "realizations"
 ) -> Iterator[Callable[[int], None]]:
     """Yields a function to call with each number of units done."""
+    from rich.console import Console  # Slow to import, and neither plans nor workers need it.
+    from rich.progress import BarColumn, Progress, TextColumn
+
     console = Console(stderr=True)
     # In a notebook, a bar needs ipywidgets.
     live = enabled and (

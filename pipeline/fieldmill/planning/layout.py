@@ -118,6 +118,11 @@ class Layout:
         return self.step * self.points * self.itemsize
 
     @property
+    def writes_ahead(self) -> int:
+        """Steps that may be on their way to the store. A second hides the wait for a small one."""
+        return 2 if self.in_flight_bytes <= 2 * _CHUNK_BYTES else 1
+
+    @property
     def writing_bytes(self) -> int:
         """The copies made to write an object. Plain values need one at most, to gather them."""
         edges = any(n % c for n, c in zip(self.shape, self.object_shape, strict=True))

@@ -26,12 +26,13 @@ def worker_bytes(spec: Spec, made: Footprint, layout: Layout) -> int:
     partial = ensemble.partial_bytes(spec)
     waiting = partial * ((layout.tasks - 1).bit_length() + 1)
     # The values being made, and those on their way to the store.
-    steps = min(-(-min(layout.per_task, layout.size) // layout.step), 2)
+    steps = min(-(-min(layout.per_task, layout.size) // layout.step), 1 + layout.writes_ahead)
     values = steps * len(spec.fields) * layout.in_flight_bytes
     # Pairs are copied out of their draws.
     working = made.working + layout.paired * len(spec.fields) * layout.in_flight_bytes // 2
     updating, finishing = ensemble.scratch_bytes(spec, layout.batch, layout.per_task)
-    filling = values + max(layout.reading_bytes, layout.writing_bytes + max(working, updating))
+    writing = layout.writes_ahead * layout.writing_bytes
+    filling = values + max(layout.reading_bytes, writing + max(working, updating))
     busiest = max(made.preparing, filling + partial // 2, partial * 3 // 2, finishing)
     return process_bytes(spec, made.kept + waiting + busiest)
 

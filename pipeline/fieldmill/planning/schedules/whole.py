@@ -1,6 +1,7 @@
 """Tasks of whole realizations. Each task may run twice, even at once, and gives the same bytes."""
 
 import contextlib
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, partial
@@ -61,7 +62,7 @@ def fill_span(
     groups = facies.together(job.spec)
     # Looked up once, and only if something is missing: it takes a digest of the config's inputs.
     realizers = cache(lambda: simulations.cached_realizers(job.spec, job.recipes))
-    writes: list[Future[None]] = []
+    writes, ahead = deque[Future[None]](), job.layout.writes_ahead
 
     def fill(leaf: range) -> Partial:
         total = ensemble.empty(job.spec)
@@ -72,16 +73,16 @@ def fill_span(
             for names in groups:
                 if not values.keys() >= set(names):
                     values = realizers()[names].realize(rows) | values
-            for write in writes:
-                write.result()
-            writes[:] = [writer.submit(arrays[n].__setitem__, where, values[n]) for n in missing]
+            while len(writes) > (ahead - 1) * len(missing):
+                writes.popleft().result()
+            writes.extend(writer.submit(arrays[n].__setitem__, where, values[n]) for n in missing)
             for part in split(range(len(rows)), job.layout.batch):
                 total.update({name: values[name][part.start : part.stop] for name in job.fields})
         total.flush()
         return total
 
     # Chunks go to the store while the next are made.
-    with ThreadPoolExecutor(1, thread_name_prefix="fieldmill-write") as writer, using(threads):
+    with ThreadPoolExecutor(ahead, thread_name_prefix="fieldmill-write") as writer, using(threads):
         total = tree.total(((leaf, fill(leaf)) for leaf in split(span, tree.leaf)), ensemble.merge)
         for write in writes:
             write.result()
