@@ -85,10 +85,13 @@ class Lognormal(Law):
     def deliver(self, scores: Array) -> None:
         """In the scores' own precision. The median stays out of the exponent, for its digits."""
         spread, median = math.sqrt(self.log_variance), math.exp(self.log_mean)
+        narrow = spread < 0.25  # The rounding of e^x would then be large beside its spread.
         for piece in pieces(scores, scores.dtype):
             piece *= spread
-            np.exp(piece, out=piece)
+            (np.expm1 if narrow else np.exp)(piece, out=piece)
             piece *= median
+            if narrow:
+                piece += median
 
     def scores(self, values: Array) -> Array:
         logs = np.log(np.clip(values, *self.bounds))

@@ -38,7 +38,7 @@ class Periodogram:
         lines, size, power = Lines(), len(self.power), self.power.reshape(len(self.power), -1)
         step = max(_CACHED_MODES // size // 8 * 8, 8)
         for values in batch:
-            rest = modes_of(values - self.mean if self.mean else values, 1).reshape(power.shape)
+            rest = modes_of(self._centred(values), 1).reshape(power.shape)
             block = aligned((size * step,), rest.dtype)
             for start in range(0, power.shape[1], step):
                 part = rest[:, start : start + step]
@@ -47,7 +47,11 @@ class Periodogram:
         self.count += len(batch)
 
     def transform(self, batch: Array) -> Array:
-        return modes_of(batch - self.mean if self.mean else batch, 1)
+        return modes_of(self._centred(batch), 1)
+
+    def _centred(self, values: Array) -> Array:
+        values = values - self.mean if self.mean else values
+        return values + 0j if self.grid.complex and not np.iscomplexobj(values) else values
 
     def add(self, modes: Array) -> None:
         """Take in realizations as `transform` gives them."""

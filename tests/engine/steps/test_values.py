@@ -11,6 +11,7 @@ from scipy import ndimage, special, stats
 import fieldmill
 from fieldmill.building import simulations
 from fieldmill.config.loading import read
+from fieldmill_engine.covariance.laws import Lognormal
 from support import ROOT, config, miss, products, sample, worst_lag
 
 FIELD = {"model": "exponential", "length": 3}
@@ -258,3 +259,14 @@ def test_a_correlation_that_two_laws_cannot_share_is_refused():
     limit = math.sqrt(math.log(2))
     with pytest.raises(fieldmill.ConfigError, match=f"f and g cannot have one above {limit:.4f}"):
         fieldmill.plan(spec)
+
+
+@pytest.mark.parametrize(("mean", "variance"), [(3, 1e-6), (3, 0.5), (1e-12, 1e-22), (1e12, 1e24)])
+def test_lognormal_values_in_float32_keep_their_digits(mean, variance):
+    law, scores = Lognormal(mean, variance), np.linspace(-6, 6, 100_001, dtype="float32")
+    expected = stats.lognorm(law.log_variance**0.5, scale=math.exp(law.log_mean))
+    expected = expected.isf(special.ndtr(-scores.astype(float)))
+    law.deliver(scores)
+    # Each of the exponent, the power and the median brings a rounding or two.
+    bound = 2**-23 * (1 + 12 * law.log_variance**0.5)
+    np.testing.assert_allclose(scores, expected, rtol=bound)
