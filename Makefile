@@ -13,7 +13,7 @@ SLOW := tests/pipeline/cli tests/pipeline/execution tests/engine/methods/test_sc
     tests/pipeline/building/test_domains.py tests/pipeline/building/test_observed_facies.py \
     tests/pipeline/planning/test_slab_sums.py tests/pipeline/verification/test_conditioned.py \
     tests/pipeline/building/test_earthquakes.py tests/pipeline/building/test_iec.py \
-    tests/pipeline/building/test_varying.py
+    tests/pipeline/building/test_varying.py tests/pipeline/planning/test_slabs.py
 QUICK := --ignore tests/integration --ignore tests/compatibility --ignore tests/test_docs.py
 # What a new NumPy, SciPy, Numba, Dask, Zarr, xarray, pydantic, Typer or Matplotlib would break.
 ON_NEWEST ?= tests/engine/numerics tests/engine/estimators tests/engine/methods/test_contract.py \

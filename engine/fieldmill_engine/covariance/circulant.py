@@ -31,7 +31,9 @@ def eigenvalues(entry: Entry, lattice: Shape, seam: Seam | None, own: bool) -> A
     return along_columns(entry, lattice, own, held)
 
 
-def along_rows(entry: Entry, lattice: Shape, seam: Seam | None, own: bool, rows: Box) -> Array:
+def along_rows(
+    entry: Entry, lattice: Shape, seam: Seam | None, own: bool, rows: Box, fast: bool = False
+) -> Array:
     grid, symmetry = entry.grid, Symmetry(own, entry.mirrored)
     windows = [
         folding.nearest(m) if wraps else np.ones(m) if seam == "sum" else _blend(m, n)
@@ -40,14 +42,16 @@ def along_rows(entry: Entry, lattice: Shape, seam: Seam | None, own: bool, rows:
     box = (*rows, slice(0, lattice[-1] // 2 + 1 if entry.mirrored else lattice[-1]))
     values = folding.fold(entry.covariance, grid, lattice, windows, symmetry, box)
     if entry.mirrored:
-        return folding.cosine(values.real, lattice, [grid.ndim - 1])
+        return folding.cosine(values.real, lattice, [grid.ndim - 1], fast)
     return (fft.fft if grid.complex else fft.rfft)(values)
 
 
-def along_columns(entry: Entry, lattice: Shape, own: bool, values: Array) -> Array:
+def along_columns(
+    entry: Entry, lattice: Shape, own: bool, values: Array, fast: bool = False
+) -> Array:
     """From columns of what `along_rows` gave, which it may overwrite."""
     if entry.mirrored:
-        values = folding.cosine(values, lattice, range(len(lattice) - 1))
+        values = folding.cosine(values, lattice, range(len(lattice) - 1), fast)
     else:
         values = fft.fftn(values, axes=range(len(lattice) - 1), overwrite_x=True)
     values *= (2 if own and not entry.mirrored else 1) / math.prod(lattice)

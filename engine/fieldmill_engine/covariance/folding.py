@@ -84,13 +84,14 @@ def look_up(
     return values[np.ix_(*index)]
 
 
-def cosine(values: Array, lattice: Shape, axes: Iterable[int]) -> Array:
+def cosine(values: Array, lattice: Shape, axes: Iterable[int], fast: bool = False) -> Array:
     """The unscaled DFT of a mirrored array, from its corner to its corner.
 
-    The `axes` are the last, all the others, or both.
+    The `axes` are the last, all the others, or both. To be `fast` is to round otherwise, which
+    would change some tied fields: see `Multivariate.hangs_on_rounding`.
     """
     axes, last = [*axes], len(lattice) - 1
-    if last and math.prod(lattice) >= _LARGE_POINTS:
+    if fast and last and math.prod(lattice) >= _LARGE_POINTS:
         from fieldmill_engine.numerics.fourier import cosine, lines  # They need Numba.
 
         if all(map(lines.takes, lattice)):
@@ -174,19 +175,19 @@ def near_axes(spectrum: Function, grid: Grid, symmetry: Symmetry) -> Array:
     # A mode that the symmetry leaves out is counted with the one that stands for it.
     doubled = [symmetry.mirrored] * (grid.ndim - 1) + [symmetry.mirrored or symmetry.even]
     windows = [np.r_[w[0], w[1:] * (1 + both)] for w, both in zip(windows, doubled, strict=True)]
-    counts, total = corner(grid.shape), np.zeros((grid.ndim, 3))
+    counts, total, variance = corner(grid.shape), np.zeros((grid.ndim, 3)), 0.0
     lattice = tuple(2 * count for count in counts)  # Wide enough to keep the two signs apart.
     box = whole([n if both else 2 * n for n, both in zip(counts, doubled, strict=True)])
     for _, modes in pieces(grid, lattice, counts, symmetry, box):
         values = spectrum([m * step for m, step in zip(modes, steps, strict=True)]).real
-        *leading, last = (window[np.abs(m)] for window, m in zip(windows, modes, strict=True))
-        shares = np.asarray(math.prod(outer(leading)))
-        # Only these two sums run over every mode.
-        rows = np.einsum("...m,m->...", values, last) * shares
+        factors = outer([window[np.abs(m)] for window, m in zip(windows, modes, strict=True)])
+        values = values * math.prod(factors)
+        variance += float(values.sum())
+        rows = values.sum(-1)
         powers = [rows.sum(tuple({*range(rows.ndim)} - {axis})) for axis in range(rows.ndim)]
-        powers.append(np.einsum("rm,r->m", values.reshape(-1, len(last)), shares.ravel()) * last)
+        powers.append(values.reshape(-1, values.shape[-1]).sum(0))
         total += [near_axis(*each) for each in zip(powers, modes, grid.shape, strict=True)]
-    return total * math.prod(steps)
+    return (total - total[:, :1] + variance) * math.prod(steps)
 
 
 def near_axis(power: Array, modes: Array, size: int) -> Array:

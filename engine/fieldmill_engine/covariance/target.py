@@ -174,6 +174,16 @@ class Multivariate:
     """Where the entries share their work: S·Δκ of all `pairs`, on a box of the grid's modes."""
 
     @property
+    def hangs_on_rounding(self) -> bool:
+        """Whether an embedding's values may change wholly with the rounding of its weights.
+
+        A cross term that is given by mode can be far above rounding where one field's own weight
+        is not. That weight's sign then decides whose noise the other field takes. Either is right.
+        """
+        given = (entry for _, entry in self.crosses if not isinstance(entry, Target))
+        return self.tabulated or self.constrained or any(entry.spectral for entry in given)
+
+    @property
     def pairs(self) -> list[Pair]:
         return lower_triangle(len(self.targets))
 

@@ -79,7 +79,11 @@ def _obstacle(job: Job, limit: int) -> str | None:
     recipes = job.recipes.values()
     found = slab_limits.obstacle(job.spec, job.lattices, job.layout, limit)
     lacking = (registry.method_of(recipe).lacks.get(Feature.SLABS) for recipe in recipes)
-    return found or next(filter(None, lacking), None)
+    return (
+        found
+        or next(filter(None, lacking), None)
+        or slab_limits.tie_obstacle(job.spec, job.recipes)
+    )
 
 
 def smaller(job: Job, limit: int) -> str:

@@ -1,9 +1,11 @@
 """When an ensemble goes in slabs, how large they are, and what they cannot do."""
 
 import math
+from collections.abc import Mapping
 
 from fieldmill import machine
 from fieldmill.building import covariances, facies, simulations, variations
+from fieldmill.building.covariances import Group
 from fieldmill.config import facies_spec
 from fieldmill.config.spec import Spec
 from fieldmill.estimation import ensemble, labels
@@ -12,7 +14,9 @@ from fieldmill.planning.layout import Layout
 from fieldmill.wording import format_bytes
 from fieldmill_engine.features import Feature
 from fieldmill_engine.methods import registry
+from fieldmill_engine.methods.base import Recipe
 from fieldmill_engine.methods.lattice.slabs import limits
+from fieldmill_engine.methods.spectral_representation import SampledSpectrum
 from fieldmill_engine.numerics.arrays import Shape
 from fieldmill_engine.steps.marginal import VaryingMarginal
 
@@ -20,6 +24,8 @@ Lattices = list[tuple[int, Shape]]
 """For each group of fields, their number and their lattice."""
 
 MOMENTS = ("mean", "variance", "skewness", "kurtosis")
+
+_PLAIN_TIE = "a coherence without `decay` between fields of one covariance model"
 
 _USUAL_ROOM = 384 * 2**20  # Larger slabs are no faster, and leave fewer tasks to share out.
 _BEFORE_PAUSING = 0.8  # Dask pauses a worker beyond this share of its limit.
@@ -64,7 +70,17 @@ def _field_obstacle(spec: Spec) -> str | None:
     for names in covariances.groups(spec) if spec.coherence and not all(domain.periodic) else ():
         with simulations.refusals(names):
             if covariances.system_of(spec, names).tabulated:
-                return "a periodic grid, or a coherence without `decay` between fields of one model"
+                return f"a periodic grid, or {_PLAIN_TIE}"
+    return None
+
+
+def tie_obstacle(spec: Spec, recipes: Mapping[Group, Recipe]) -> str | None:
+    """Slabs round otherwise than whole fields, and the values must not depend on that."""
+    for names, recipe in recipes.items():
+        if len(names) > 1 and recipe.weights != SampledSpectrum.name:
+            with simulations.refusals(names):
+                if covariances.system_of(spec, names).hangs_on_rounding:
+                    return f"sampled weights for this tie, or {_PLAIN_TIE}"
     return None
 
 

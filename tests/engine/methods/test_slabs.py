@@ -106,9 +106,13 @@ def test_cosine_transforms_of_large_lattices_equal_scipys_in_any_blocks(monkeypa
     expected = fft.dctn(values, 1)
     monkeypatch.setattr(folding, "_LARGE_POINTS", 1)
     monkeypatch.delattr(fft, "dct")
-    np.testing.assert_allclose(folding.cosine(values.copy(), lattice, axes), expected, atol=1e-12)
-    parts = [folding.cosine(each.copy(), lattice, axes[:-1]) for each in np.split(values, [2], -1)]
-    together = folding.cosine(values, lattice, axes[:-1])
+    np.testing.assert_allclose(
+        folding.cosine(values.copy(), lattice, axes, True), expected, atol=1e-12
+    )
+    parts = [
+        folding.cosine(each.copy(), lattice, axes[:-1], True) for each in np.split(values, [2], -1)
+    ]
+    together = folding.cosine(values, lattice, axes[:-1], True)
     np.testing.assert_array_equal(np.concatenate(parts, -1), together)
 
 

@@ -71,14 +71,20 @@ def tiny(monkeypatch):
             ROUND | {"marginal": {"name": "gamma", "a": 2}, "nugget": 0.1}, periodic={"x": True}
         ),
         config({"model": "matern", "length": 200} | LOGNORMAL, method={"weights": "two-scale"}),
+        config(
+            fields={"f": COUPLED, "g": COUPLED | {"nugget": 0.1}},
+            coregionalization=[
+                {"between": [*"fg"], "model": "gaussian", "length": 4, "matrix": [[1, 1], [1, 2]]}
+            ],
+            method={"weights": "embedding", "lattice": {"z": 16, "y": 24, "x": 48}},
+        ),
         flow({"mann": {"length": 4, "variance": 1}}),
         flow({"divergence_free": {"model": "gaussian", "length": 2}}),
         config(fields={"f": ROUND | LOGNORMAL, "g": ROUND}, coherence=[TIE | {"shift": {"x": 2}}]),
         config(
             periodic=True,
-            fields={"f": COSMOLOGY | LOGNORMAL, "g": ROUND | {"length": 0.5}},
+            fields={"f": COSMOLOGY, "g": {"model": "power_law", "exponent": -1}},
             coherence=[TIE | {"decay": {"x": 1}, "value": 0.3}],
-            method={"tolerance": 0.03},
             statistics={"store_fields": False},
         ),
         config(
@@ -94,7 +100,9 @@ def test_slabs_store_what_memory_does(run, tiny, tmp_path, given):
     whole, cut = fieldmill.plan(given), fieldmill.plan(tiny(given))
     assert whole.scratch_bytes == 0 < cut.scratch_bytes
     assert cut.lattice == whole.lattice
-    assert cut.covariance_error == pytest.approx(whole.covariance_error, abs=1e-12)
+    # In memory, a coherence is tabulated from the roots of weights that are zero to rounding.
+    rounding = 1e-8 if "decay" in given.get("coherence", [{}])[0] else 1e-12
+    assert cut.covariance_error == pytest.approx(whole.covariance_error, abs=rounding)
     assert cut.increment_error == pytest.approx(whole.increment_error, rel=1e-4, abs=1e-9)
 
     run(given, tmp_path / "whole.zarr")
@@ -201,6 +209,14 @@ def test_larger_workers_do_without_slabs(tiny):
         (config(output={"dtype": "complex64"}), "real values"),
         (config(TURNED | {"observations": {"file": OBSERVED}}), "no `observations`"),
         (config({"model": "table", "file": TABLE, "convention": "cosmology"}), "a periodic grid"),
+        (
+            config(
+                periodic=True,
+                fields={"f": COSMOLOGY, "g": ROUND | {"length": 0.5}},
+                coherence=[TIE],
+            ),
+            "sampled weights for this tie",
+        ),
         (config(output={}), "output.chunks.realization = 1"),
         (config(output={"chunks": {"realization": 1}}), "smaller output.chunks"),
         (config(statistics={"compute": ["extremes"]}), "no statistics but moments"),

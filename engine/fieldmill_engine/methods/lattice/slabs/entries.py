@@ -75,7 +75,7 @@ def to_lags(weights: Array, lattice: Shape, mirrored: bool) -> Array:
     """The first pass from weights to their covariance, on some columns, which it may overwrite."""
     leading = range(len(lattice) - 1)
     if mirrored:
-        return folding.cosine(weights.real, lattice, leading)
+        return folding.cosine(weights.real, lattice, leading, fast=True)
     return np.asarray(fft.ifftn(weights, axes=leading, norm="forward", overwrite_x=True))
 
 
@@ -92,7 +92,7 @@ class Rows:
     def of(cls, half_done: Array, rows: Box, lattice: Shape, mirrored: bool) -> Self:
         """The second pass, from rows of what `to_lags` gave."""
         if mirrored:
-            values = folding.cosine(half_done, lattice, [len(lattice) - 1])
+            values = folding.cosine(half_done, lattice, [len(lattice) - 1], fast=True)
         else:
             values = fft.irfft(half_done, lattice[-1], norm="forward")
         return cls(values, rows, lattice, mirrored)

@@ -35,11 +35,11 @@ class Passes(NamedTuple):
 
 
 def _embed_rows(entry: Entry, own: bool, recipe: Recipe, rows: Box) -> Array:
-    return circulant.along_rows(entry, recipe.lattice, recipe.seam, own, rows)
+    return circulant.along_rows(entry, recipe.lattice, recipe.seam, own, rows, fast=True)
 
 
 def _embed_columns(entry: Entry, own: bool, recipe: Recipe, held: Scratch, columns: slice) -> Array:
-    return circulant.along_columns(entry, recipe.lattice, own, held[..., columns])
+    return circulant.along_columns(entry, recipe.lattice, own, held[..., columns], fast=True)
 
 
 EMBEDDING = Passes(_embed_rows, _embed_columns)
