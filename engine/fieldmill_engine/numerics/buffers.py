@@ -23,10 +23,23 @@ def aligned(shape: Shape, dtype: np.dtype[Any]) -> Array:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-class Buffers(threading.local):
+# One `threading.local` for good. Python 3.11.7 hangs if such an object is collected while
+# Dask's profiler looks at its threads.
+_local = threading.local()
+
+
+def own(owner: object) -> dict[Any, Any]:
+    """This thread's things for an owner. They last as long as both do."""
+    if not hasattr(_local, "held"):
+        _local.held = weakref.WeakKeyDictionary()
+    found: dict[Any, Any] = _local.held.setdefault(owner, {})
+    return found
+
+
+class Buffers:
     def get(self, name: object, shape: Shape, dtype: np.dtype[Any]) -> Array:
         """It shares its memory with any other of the same name."""
-        held: dict[Any, tuple[Array, dict[Any, Array]]] = vars(self)
+        held: dict[Any, tuple[Array, dict[Any, Array]]] = own(self)
         memory, views = held[name] if name in held else (np.empty(0, np.uint8), {})
         if (view := views.get((shape, dtype))) is None:
             size = math.prod(shape) * dtype.itemsize
@@ -34,9 +47,6 @@ class Buffers(threading.local):
                 memory, views = held[name] = aligned((size,), memory.dtype), {}
             view = views[shape, dtype] = memory[:size].view(dtype).reshape(shape)
         return view
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Buffers, ()
 
 
 _shared: weakref.WeakValueDictionary[None, Buffers] = weakref.WeakValueDictionary()

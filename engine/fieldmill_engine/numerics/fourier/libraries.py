@@ -1,11 +1,9 @@
 """Unscaled complex transforms in place, from SciPy or from FFTW."""
 
-import threading
-from typing import Any
-
 import numpy as np
 from scipy import fft
 
+from fieldmill_engine.numerics import buffers
 from fieldmill_engine.numerics.arrays import Array
 
 
@@ -28,10 +26,10 @@ class Fftw(Scipy):
     def __init__(self) -> None:
         import pyfftw
 
-        self._plan, self._local = pyfftw.FFTW, threading.local()
+        self._plan = pyfftw.FFTW
 
     def along(self, values: Array, axis: int, forward: bool) -> None:
-        plans: dict[Any, Any] = vars(self._local)
+        plans = buffers.own(self)
         if (plan := plans.get(key := (values.shape, values.dtype, axis, forward))) is None:
             direction = "FFTW_FORWARD" if forward else "FFTW_BACKWARD"
             plan = plans[key] = self._plan(values, values, (axis,), direction, ("FFTW_ESTIMATE",))
