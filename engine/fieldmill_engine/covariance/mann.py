@@ -29,7 +29,7 @@ from fieldmill_engine.numerics.arrays import (
 from fieldmill_engine.numerics.jit import kernel
 from fieldmill_engine.numerics.shells import directions
 
-_AVERAGED = 2  # Modes each side of zero, across the wind, that carry the mean over their cell.
+AVERAGED = 2  # Modes each side of zero, across the wind, that carry the mean over their cell.
 _PAIRS = lower_triangle(3)
 _OWN = [_PAIRS.index((n, n)) for n in range(3)]
 _PIECE = 2**12 + 2**7 + 8  # Of wave vectors, whose temporaries stay in the cache.
@@ -78,7 +78,7 @@ class Mann(Tensor):
         if self.averaged:
             # Near the k₁ axis the tensor has a ridge as narrow as k₁ is small. One sample for each
             # cell would give the longest waves many times their power.
-            near = (_AVERAGED + 0.5) * max(self.grid.wavenumber_steps(self.grid.shape)[:2])
+            near = (AVERAGED + 0.5) * max(self.grid.wavenumber_steps(self.grid.shape)[:2])
             *across, along = (np.flatnonzero(np.abs(k) < near) for k in wavenumbers)
             for m, n in itertools.product(*across) if len(along) else ():
                 values[:, m, n, along] = _cell_mean(self, kx[along].tobytes(), ky[n], kz[m])
@@ -92,21 +92,19 @@ class Mann(Tensor):
         Where rounding leaves anything, the factor gives w the noise of u, and not its own. Both
         are right, but stores depend on which it is. So this arithmetic must stay as it is.
         """
-        k, table = kx * self.length, _lifetimes()
+        k = kx * self.length
         square = np.where(k * k > 0, k * k, 1.0)
-        place = (np.log(square) + _LOGS) / (2 * _LOGS / _STEPS)
-        row = np.clip(place.astype(int), 0, _STEPS - 1)
-        beta = self.gamma * np.exp(table[row] + (place - row) * (table[row + 1] - table[row]))
+        beta = self.gamma * lifetime(square)
         u = beta * k * k * square / (square * square) * k - beta * k
         return np.asarray(u * k / (square * (1 + beta * beta)))
 
     def entry(self, pair: Pair, wavenumbers: Sequence[Array]) -> Array:
         return np.array(self.matrix(wavenumbers)[_row(pair)])
 
-    def near_axes(self, component: int) -> Array:
+    def near_axes(self, component: int) -> Array | None:
         return np.array(_near_axes(self)[component])
 
-    def on_modes(self, pairs: Sequence[Pair], factor: float) -> Callable[[Box], Array]:
+    def on_modes(self, pairs: Sequence[Pair], factor: float) -> Callable[[Box], Array] | None:
         return partial(self._weights, [*map(_row, pairs)], factor)
 
     def _weights(self, rows: list[int], factor: float, box: Box) -> Array:
@@ -132,6 +130,7 @@ def _row(pair: Pair) -> int:
 def _near_axes(tensor: Mann) -> Array:
     """From the modes with κ_x, κ_y ≥ 0: the own entries are even in κ, and in κ_y alone."""
     shape, own = tensor.grid.shape, tensor.on_modes([(n, n) for n in range(3)], 1.0)
+    assert own
     held = (shape[0], *folding.corner(shape[1:]))
     counts = [np.ones(shape[0]), *map(folding.multiplicity, shape[1:])]
     powers = [np.zeros((3, n)) for n in held]
@@ -163,13 +162,13 @@ def _cell_mean(tensor: Mann, along: bytes, ky: float, kz: float) -> Array:
         signs = np.array([(-1) ** pair.count(1) for pair in _PAIRS])
         return signs[:, None] * _cell_mean(tensor, along, -ky, kz)
     steps = tensor.grid.wavenumber_steps(tensor.grid.shape)
-    (k3, w3), (k2, w2), k1 = _cell(kz, steps[0]), _cell(ky, steps[1]), np.frombuffer(along)
+    (k3, w3), (k2, w2), k1 = cell(kz, steps[0]), cell(ky, steps[1]), np.frombuffer(along)
     parts = np.array_split(k1, 1 + len(k1) * len(k2) * len(k3) // 2**15)
     found = (tensor.at(part[:, None, None], k2[:, None], k3) for part in parts)
     return np.concatenate([np.einsum("pxyz,yz->px", each, np.outer(w2, w3)) for each in found], 1)
 
 
-def _cell(centre: float, width: float) -> tuple[Array, Array]:
+def cell(centre: float, width: float) -> tuple[Array, Array]:
     """Nodes and weights for the mean over a cell. That of zero is cut ever finer toward it."""
     half = np.r_[0, 0.5 * 3.0 ** np.arange(-8, 1)] if centre == 0 else np.array([0, 0.5])
     x, w = bessel.panels(np.r_[-half[:0:-1], half], 3)
@@ -181,6 +180,13 @@ def _lifetimes() -> Array:
     """The logarithm of (kL)^(−2/3)/√₂F₁(1/3, 17/6; 4/3; −(kL)⁻²). The function itself is slow."""
     logs = np.linspace(-_LOGS, _LOGS, _STEPS + 1)
     return np.asarray(-logs / 3 - np.log(special.hyp2f1(1 / 3, 17 / 6, 4 / 3, -np.exp(-logs))) / 2)
+
+
+def lifetime(squares: Array) -> Array:
+    """From the table, with roundings that stores depend on."""
+    table, place = _lifetimes(), (np.log(squares) + _LOGS) / (2 * _LOGS / _STEPS)
+    row = np.clip(place.astype(int), 0, _STEPS - 1)
+    return np.asarray(np.exp(table[row] + (place - row) * (table[row + 1] - table[row])))
 
 
 @kernel

@@ -83,7 +83,7 @@ def _stationary(names: Group, domain: Domain, spec: Spec) -> Multivariate:
         if spec.cross_spectrum.iec:
             return wind.system(spec, domain, order)
         if not spec.cross_spectrum.function:
-            return _flow(spec.cross_spectrum, domain, order)
+            return _flow(spec.cross_spectrum, domain, order, spec.method.weights)
         matrix = partial(_reordered, spec.cross_spectrum.function, domain, order)
         return cross_spectra.from_matrix(names, as_grid(domain), matrix)
     if spec.fields[names[0]].model == COUPLED:
@@ -183,7 +183,9 @@ def _coregionalized(spec: Spec, domain: Domain, names: Group) -> Multivariate:
     return Multivariate(tuple(Target.scaled(domain, each) for each in own), crosses)
 
 
-def _flow(coupling: CrossSpectrumSpec, domain: Domain, order: list[int]) -> Multivariate:
+def _flow(
+    coupling: CrossSpectrumSpec, domain: Domain, order: list[int], weights: str
+) -> Multivariate:
     grid = as_grid(domain)
     if scalar := coupling.divergence_free:
         flow = divergence_free.Flow(
@@ -197,11 +199,12 @@ def _flow(coupling: CrossSpectrumSpec, domain: Domain, order: list[int]) -> Mult
             "grid.periodic: Mann turbulence is made in a periodic box, since its correlation falls "
             "too slowly for padding. Set this to true, and use a part of a larger box."
         )
-    from fieldmill_engine.covariance.mann import Mann  # It needs Numba.
+    from fieldmill_engine.covariance.mann import Mann  # They need Numba.
+    from fieldmill_engine.covariance.mann_entries import MannByEntries
 
-    mann = coupling.mann
+    mann, kind = coupling.mann, Mann if weights in ("auto", "sampled") else MannByEntries
     flow = divergence_free.Flow(
-        Mann(grid=grid, length=mann.length, gamma=mann.gamma, averaged=mann.averaged)
+        kind(grid=grid, length=mann.length, gamma=mann.gamma, averaged=mann.averaged)
     )
     return flow.system(order, mann.alpha_epsilon or (mann.variance or 1) / flow.variances[0])
 

@@ -10,6 +10,7 @@ import reference
 from fieldmill import ConfigError
 from fieldmill.building import covariances
 from fieldmill_engine.covariance.mann import Mann
+from fieldmill_engine.covariance.mann_entries import MannByEntries
 from fieldmill_engine.numerics.arrays import outer
 from support import make_grid, miss, sample, worst_lag
 
@@ -187,3 +188,15 @@ def test_the_certificate_of_a_box_notices_a_tensor_that_no_flow_has(monkeypatch)
     monkeypatch.setattr(Mann, "matrix", spoiled)
     with pytest.raises(fieldmill.ConfigError, match="out of reach"):
         fieldmill.plan(config)
+
+
+@pytest.mark.parametrize("averaged", [False, True])
+def test_the_entries_together_equal_those_one_at_a_time(averaged):
+    keys = {"grid": make_grid((6, 7, 16), 4.0, periodic=True), "length": L, "gamma": GAMMA}
+    together, apart = (kind(**keys, averaged=averaged) for kind in (Mann, MannByEntries))
+    k = keys["grid"].wavenumbers()
+    for pair in PAIRS:
+        expected = apart.without_nyquist(apart.entry(pair, k), k)
+        np.testing.assert_allclose(
+            together.entry(pair, k), expected, atol=1e-13 * abs(expected).max()
+        )
