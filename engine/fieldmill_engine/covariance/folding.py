@@ -66,24 +66,6 @@ def unfold(values: Array, shape: Shape, box: Box | None = None) -> Array:
     return values
 
 
-def look_up(
-    values: Array, lattice: Shape, mirrored: bool, lags: Sequence[Array], starts: Shape = ()
-) -> Array:
-    """A periodic function at whole lags, from its values on the lattice from `starts` on."""
-    index = [
-        (np.minimum(j % m, -j % m) if mirrored else j % m) - start
-        for j, m, start in zip(lags, lattice, starts or [0] * len(lattice), strict=True)
-    ]
-    # A slice is many times faster than a list.
-    steps = [int(j[1] - j[0]) if len(j) > 1 else 1 for j in index]
-    if all(
-        abs(step) == 1 and (np.diff(j) == step).all() for j, step in zip(index, steps, strict=True)
-    ):
-        spans = values[tuple(slice(j.min(), j.max() + 1) for j in index)]
-        return spans[tuple(slice(None, None, step) for step in steps)]
-    return values[np.ix_(*index)]
-
-
 def cosine(values: Array, lattice: Shape, axes: Iterable[int], fast: bool = False) -> Array:
     """The unscaled DFT of a mirrored array, from its corner to its corner.
 
@@ -171,10 +153,12 @@ def at_columns(
 
 def near_axes(spectrum: Function, grid: Grid, symmetry: Symmetry) -> Array:
     """Re R at 0, 1 and 2 steps along each axis, as sums over the grid's modes, in little memory."""
-    steps, windows = grid.wavenumber_steps(grid.shape), [nearest(n) for n in grid.shape]
+    steps = grid.wavenumber_steps(grid.shape)
     # A mode that the symmetry leaves out is counted with the one that stands for it.
     doubled = [symmetry.mirrored] * (grid.ndim - 1) + [symmetry.mirrored or symmetry.even]
-    windows = [np.r_[w[0], w[1:] * (1 + both)] for w, both in zip(windows, doubled, strict=True)]
+    windows = [
+        multiplicity(n) if both else nearest(n) for n, both in zip(grid.shape, doubled, strict=True)
+    ]
     counts, total, variance = corner(grid.shape), np.zeros((grid.ndim, 3)), 0.0
     lattice = tuple(2 * count for count in counts)  # Wide enough to keep the two signs apart.
     box = whole([n if both else 2 * n for n, both in zip(counts, doubled, strict=True)])

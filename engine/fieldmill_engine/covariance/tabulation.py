@@ -72,6 +72,8 @@ class LatticeCovariance:
     lattice: Shape
     values: Array
     mirrored: bool
+    starts: Shape = ()
+    """Where the values begin, if they are only some rows. Lags must then fall on those."""
 
     @classmethod
     def of(cls, grid: Grid, lattice: Shape, weights: Array, mirrored: bool) -> Self:
@@ -81,7 +83,18 @@ class LatticeCovariance:
         return cls(lattice, inverse(weights, lattice, norm="forward"), False)
 
     def __call__(self, lags: Sequence[Array]) -> Array:
-        return folding.look_up(self.values, self.lattice, self.mirrored, lags)
+        starts = self.starts or (0,) * len(self.lattice)
+        index = [
+            (np.minimum(j % m, -j % m) if self.mirrored else j % m) - start
+            for j, m, start in zip(lags, self.lattice, starts, strict=True)
+        ]
+        # A slice is many times faster than a list.
+        steps = [int(j[1] - j[0]) if len(j) > 1 else 1 for j in index]
+        runs = zip(index, steps, strict=True)
+        if all(abs(step) == 1 and (np.diff(j) == step).all() for j, step in runs):
+            spans = self.values[tuple(slice(j.min(), j.max() + 1) for j in index)]
+            return spans[tuple(slice(None, None, step) for step in steps)]
+        return self.values[np.ix_(*index)]
 
 
 def _peak_bytes(grid: Grid, lattice: Shape, mirrored: bool) -> int:

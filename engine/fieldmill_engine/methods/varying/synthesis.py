@@ -67,8 +67,8 @@ class _Filter:
         first, scale = self._first, 1 / math.sqrt(math.prod(self._lattice))
         modes = [modes_of(self._moved(each), first) * scale for each in noise]
         shape, kind = modes[0].shape, np.result_type(modes[0], self._basis)
-        mixed, total = self._buffers.get("modes", shape, kind), self._moved(out[0])
-        values = self._buffers.get("values", total.shape, np.finfo(kind).dtype)
+        mixed = self._buffers.get("modes", shape, kind)
+        values = self._buffers.get("values", self._moved(out[0]).shape, np.finfo(kind).dtype)
         for j, field in enumerate(out):
             total, row = np.zeros(values.shape, values.dtype), j * (j + 1) // 2
             for basis, weights in zip(self._basis, self._weights[j], strict=True):

@@ -9,13 +9,13 @@ import numpy as np
 from fieldmill_engine.covariance import folding
 from fieldmill_engine.covariance.folding import Function, Symmetry
 from fieldmill_engine.covariance.increments import near_lags
+from fieldmill_engine.covariance.tabulation import LatticeCovariance
 from fieldmill_engine.covariance.target import Pair
 from fieldmill_engine.covariance.translation import Translation
 from fieldmill_engine.methods import certificate
 from fieldmill_engine.methods.certificate import Comparison, Errors
 from fieldmill_engine.methods.lattice import weights
 from fieldmill_engine.methods.lattice.slabs import entries
-from fieldmill_engine.methods.lattice.slabs.entries import Rows
 from fieldmill_engine.methods.lattice.slabs.weights import (
     Held,
     Table,
@@ -23,7 +23,7 @@ from fieldmill_engine.methods.lattice.slabs.weights import (
     first_rows,
     near_rows,
 )
-from fieldmill_engine.numerics.arrays import Array, Box, whole
+from fieldmill_engine.numerics.arrays import Array, Box
 from fieldmill_engine.numerics.out_of_core import Executor
 
 
@@ -108,7 +108,8 @@ class _Made:
 
         return wanted, made
 
-    def _lattice(self, pair: Pair, rows: Box | None) -> Rows:
+    def _lattice(self, pair: Pair, rows: Box | None) -> LatticeCovariance:
         values = self.held[pair][rows] if rows else self.near[pair].copy()
-        place = rows or whole(values.shape[:-1])
-        return Rows.of(values, place, self.source.recipe.lattice, self.source.system.mirrored)
+        return entries.on_rows(
+            values, rows, self.source.recipe.lattice, self.source.system.mirrored
+        )

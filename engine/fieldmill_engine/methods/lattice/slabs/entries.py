@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 from scipy import fft
@@ -12,6 +11,7 @@ from fieldmill_engine.covariance.cross_spectra import Coherent
 from fieldmill_engine.covariance.folding import Function
 from fieldmill_engine.covariance.models import Model
 from fieldmill_engine.covariance.profiles import Parts
+from fieldmill_engine.covariance.tabulation import LatticeCovariance
 from fieldmill_engine.covariance.target import Entry, Multivariate, Target, terms_of
 from fieldmill_engine.covariance.translation import Underlying
 from fieldmill_engine.numerics.arrays import Array, Box, Shape
@@ -79,24 +79,13 @@ def to_lags(weights: Array, lattice: Shape, mirrored: bool) -> Array:
     return np.asarray(fft.ifftn(weights, axes=leading, norm="forward", overwrite_x=True))
 
 
-@dataclass(frozen=True)
-class Rows:
-    """A lattice's covariance, at the lags that fall on some of its rows."""
-
-    values: Array
-    rows: Box
-    lattice: Shape
-    mirrored: bool
-
-    @classmethod
-    def of(cls, half_done: Array, rows: Box, lattice: Shape, mirrored: bool) -> Self:
-        """The second pass, from rows of what `to_lags` gave."""
-        if mirrored:
-            values = folding.cosine(half_done, lattice, [len(lattice) - 1], fast=True)
-        else:
-            values = fft.irfft(half_done, lattice[-1], norm="forward")
-        return cls(values, rows, lattice, mirrored)
-
-    def __call__(self, lags: Sequence[Array]) -> Array:
-        starts = (*(part.start for part in self.rows), 0)
-        return folding.look_up(self.values, self.lattice, self.mirrored, lags, starts)
+def on_rows(
+    half_done: Array, rows: Box | None, lattice: Shape, mirrored: bool
+) -> LatticeCovariance:
+    """The second pass, from rows of what `to_lags` gave. Without a box they are the first ones."""
+    if mirrored:
+        values = folding.cosine(half_done, lattice, [len(lattice) - 1], fast=True)
+    else:
+        values = fft.irfft(half_done, lattice[-1], norm="forward")
+    starts = (*(part.start for part in rows), 0) if rows else ()
+    return LatticeCovariance(lattice, values, mirrored, starts)

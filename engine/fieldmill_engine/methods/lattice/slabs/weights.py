@@ -17,7 +17,7 @@ from fieldmill_engine.covariance.target import Entry, Multivariate, Pair
 from fieldmill_engine.methods.base import Recipe
 from fieldmill_engine.methods.lattice import weights
 from fieldmill_engine.methods.lattice.slabs import entries, limits
-from fieldmill_engine.methods.lattice.slabs.entries import Restated, Rows
+from fieldmill_engine.methods.lattice.slabs.entries import Restated
 from fieldmill_engine.numerics.arrays import Array, Box, outer, whole
 from fieldmill_engine.numerics.out_of_core import Cuts, Executor, Scratch, Side, cut
 
@@ -64,7 +64,7 @@ class Table:
         parts: list[Function] = [rest.covariance] if rest else []
         if modal:
             values = self.held[pair][rows] if rows else self.first_rows[pair].copy()
-            parts.append(Rows.of(values, rows or whole(values.shape[:-1]), grid.shape, mirrored))
+            parts.append(entries.on_rows(values, rows, grid.shape, mirrored))
         return partial(_total, parts)
 
     def restated(self, entry: Entry, pair: Pair, rows: Box | None) -> Entry:
