@@ -9,11 +9,9 @@ from scipy import fft
 
 from fieldmill_engine.domains.grid import Grid
 from fieldmill_engine.numerics.arrays import Array, half_shape, negated
-from fieldmill_engine.numerics.buffers import aligned
-from fieldmill_engine.numerics.fourier.lines import Lines, modes_of
+from fieldmill_engine.numerics.fourier.instructions import start_of
+from fieldmill_engine.numerics.fourier.lines import modes_of
 from fieldmill_engine.numerics.jit import kernel
-
-_CACHED_MODES = 2**16
 
 
 @dataclass
@@ -31,20 +29,7 @@ class Periodogram:
 
     def update(self, batch: Array) -> None:
         """Take in realizations stacked along the first axis."""
-        if self.grid.ndim == 1 or self.power.size < _CACHED_MODES:
-            self.add(self.transform(batch))
-            return
-        # The first axis goes last, a block at a time, whose power is taken while it is cached.
-        lines, size, power = Lines(), len(self.power), self.power.reshape(len(self.power), -1)
-        step = max(_CACHED_MODES // size // 8 * 8, 8)
-        for values in batch:
-            rest = modes_of(self._centred(values), 1).reshape(power.shape)
-            block = aligned((size * step,), rest.dtype)
-            for start in range(0, power.shape[1], step):
-                part = rest[:, start : start + step]
-                modes = lines.forward(part, block[: part.size].reshape(part.shape), 0, (size,))
-                _add_power(power, start, modes.view(modes.real.dtype)[None])
-        self.count += len(batch)
+        self.add(self.transform(batch))
 
     def transform(self, batch: Array) -> Array:
         return modes_of(self._centred(batch), 1)
@@ -55,8 +40,8 @@ class Periodogram:
 
     def add(self, modes: Array) -> None:
         """Take in realizations as `transform` gives them."""
-        parts = np.ascontiguousarray(modes).reshape(len(modes), 1, self.power.size)
-        _add_power(self.power.reshape(1, -1), 0, parts.view(modes.real.dtype))
+        power = self.power.reshape(-1, self.power.shape[-1])
+        _add_power(power, modes.reshape(len(modes), *power.shape).view(modes.real.dtype))
         self.count += len(modes)
 
     def merge(self, other: Self) -> Self:
@@ -75,10 +60,10 @@ class Periodogram:
 
 
 @kernel
-def _add_power(power: Any, start: int, parts: Any) -> None:
-    """From each block of `parts`, to the columns from `start` on."""
+def _add_power(power: Any, parts: Any) -> None:
+    """The rows of the parts may lie apart, but have no gaps."""
     for block in parts:
         for index in range(len(block)):
-            row, total = block[index], power[index, start:]
-            for j in range(len(row) // 2):
+            row, total = start_of(block[index]), power[index]
+            for j in range(len(total)):
                 total[j] += np.float64(row[2 * j]) ** 2 + np.float64(row[2 * j + 1]) ** 2

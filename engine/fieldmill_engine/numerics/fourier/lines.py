@@ -16,6 +16,7 @@ from fieldmill_engine.numerics.jit import kernel
 
 _LONGEST = 2**15  # A panel of 2 MiB.
 _LONGEST_SERIES = 2**12  # Longer ones come too few at a time to fill the lanes.
+_LONG_ROW = 2**7
 _WORK_BYTES, _MOST_PANELS = 2**19 + 2**12, 16
 
 
@@ -188,11 +189,15 @@ def modes_of(values: Array, first: int) -> Array:
         Lines(series=values.ndim - first == first == 1),
     )
     kind = np.result_type(values, np.complex64)
-    modes = aligned(shape if values.dtype == kind else half_shape(shape), kind)
-    lines.forward(values, modes, last, shape[last:])
+    count = shape[-1] if values.dtype == kind else half_shape(shape)[-1]
+    # Long rows start on cache lines, which the transforms across them then take whole.
+    spare = -count % (VECTOR_BYTES // kind.itemsize) * (first < last and count > _LONG_ROW)
+    modes = aligned((*shape[:-1], count + spare), kind)
+    modes[..., count:] = 0
+    lines.forward(values, modes[..., :count], last, shape[last:])
     for axis in range(first, last):
         lines.forward(modes, modes, axis, shape[axis : axis + 1])
-    return modes
+    return modes[..., :count]
 
 
 @functools.lru_cache(256)
