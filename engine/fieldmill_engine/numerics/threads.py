@@ -7,11 +7,11 @@ import itertools
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
 from multiprocessing import current_process
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -37,9 +37,17 @@ def using(count: int) -> Iterator[None]:
 
 
 @cache
-def _helpers(process: int | None, count: int) -> ThreadPoolExecutor:
+def _helpers(process: int | None, count: int) -> "SimpleQueue[_Work]":
     """They are kept, and with them their buffers. A forked process has none of its parent's."""
-    return ThreadPoolExecutor(count, "fieldmill-transform")
+    calls: SimpleQueue[_Work] = SimpleQueue()
+
+    def serve() -> None:
+        while True:
+            calls.get().help()
+
+    for _ in range(count):
+        threading.Thread(target=serve, name="fieldmill-transform", daemon=True).start()
+    return calls
 
 
 _blas_lock = threading.Lock()
@@ -103,40 +111,57 @@ def _share(passes: Sequence[Sequence[Callable[[], object]]], count: int, most: i
             step()
         return
     work, helpers = _Work(passes), _helpers(current_process().pid, count - 1)
-    helping = [helpers.submit(work.help) for _ in range(min(count, most) - 1)]
     try:
+        for _ in range(min(count, most) - 1):
+            helpers.put(work)
         work.help()
     finally:
-        # One that has not begun may be waiting behind another caller's.
-        errors = [helper.exception() for helper in helping if not helper.cancel()]
-    for error in filter(None, errors):
+        errors = work.end()
+    for error in errors:
         raise error
 
 
 class _Work:
     def __init__(self, passes: Sequence[Sequence[Callable[[], object]]]) -> None:
-        firsts = itertools.accumulate(map(len, passes), initial=0)
-        self._left = deque(
-            (first, step) for first, own in zip(firsts, passes, strict=False) for step in own
-        )
-        self._done, self._stopped, self._changed = 0, False, threading.Condition()
+        self._left = deque[tuple[int, Callable[[], object]]]()
+        for own in passes:
+            self._left.extend(zip(itertools.repeat(len(self._left)), own))
+        self._done, self._running, self._errors = 0, set[int](), list[BaseException]()
+        self._changed = threading.Condition()
 
     def help(self) -> None:
         """After an error or an interrupt, the others stop too."""
+        thread = threading.get_ident()
         try:
-            while step := self._next():
+            while step := self._next(thread):
                 step()
-                with self._changed:
-                    self._done += 1
-                    self._changed.notify_all()
-        except BaseException:
+        except BaseException as error:
             with self._changed:
-                self._stopped = True
+                self._errors.append(error)
+                self._left.clear()
+                self._running.discard(thread)
                 self._changed.notify_all()
-            raise
 
-    def _next(self) -> Callable[[], object] | None:
+    def end(self) -> list[BaseException]:
+        """Wait for the steps under way. A helper that has not come may be with another caller."""
         with self._changed:
-            while self._left and self._left[0][0] > self._done and not self._stopped:
+            self._left.clear()
+            self._running.discard(threading.get_ident())
+            self._changed.notify_all()
+            while self._running:
                 self._changed.wait()
-            return self._left.popleft()[1] if self._left and not self._stopped else None
+        errors, self._errors = self._errors, []
+        return errors
+
+    def _next(self, thread: int) -> Callable[[], object] | None:
+        with self._changed:
+            if thread in self._running:
+                self._running.remove(thread)
+                self._done += 1
+                self._changed.notify_all()
+            while self._left and self._left[0][0] > self._done:
+                self._changed.wait()
+            if not self._left:
+                return None
+            self._running.add(thread)
+            return self._left.popleft()[1]
