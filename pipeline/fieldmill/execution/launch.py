@@ -10,6 +10,8 @@ from multiprocessing import resource_tracker
 
 import psutil
 
+from fieldmill_engine.numerics import collector
+
 WORKER_ENVIRONMENT = {
     # Dask tells glibc to return freed memory at once, which costs a page fault for every 4 KiB of
     # every chunk.
@@ -52,13 +54,16 @@ def head_start() -> Iterator[None]:
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Spare the collector the libraries' objects, which live as long as the process."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
+    """Spare the collector the libraries' objects, which live as long as the process.
+
+    OpenBLAS's new threads would also spin for a tenth of a second, on cores that are loading too.
+    """
+    name = "OPENBLAS_THREAD_TIMEOUT"  # As the logarithm of a number of cycles.
+    with collector.paused(), environment({name: os.environ.get(name, "20")}):
+        try:
+            yield
+        finally:
+            gc.freeze()
 
 
 @contextmanager

@@ -25,6 +25,8 @@ _LOOPBACK = "127.0.0.1"
 NO_PAUSE = {f"distributed.worker.memory.{key}": False for key in ("target", "spill", "pause")}
 # The watchdog does this, by cluster.timeout.
 _NO_TIME_TO_LIVE = {"distributed.scheduler.worker-ttl": None}
+# An idle worker would wait a second for a task that is queued behind another's.
+_PROMPT_STEALING = {"distributed.scheduler.work-stealing-interval": "100ms"}
 # These feed a dashboard that is not served, from cores that the workers need.
 _NO_PROFILING = {
     "distributed.worker.profile.enabled": False,
@@ -104,7 +106,7 @@ def _worker_settings() -> Iterator[None]:
     if launch.METHOD in os.environ:
         # Dask would import pandas here, for the sake of a fork server that is running already.
         vars(utils)["_forkserver_preload_set"] = True
-    settings = {key: variables} | NO_PAUSE | _NO_PROFILING | _NO_TIME_TO_LIVE
+    settings = {key: variables} | NO_PAUSE | _NO_PROFILING | _NO_TIME_TO_LIVE | _PROMPT_STEALING
     with launch.environment(unchanged), dask.config.set(settings):
         yield
 
