@@ -68,7 +68,8 @@ class Noise:
         if amplitudes is None:
             self._amplitudes = np.ones(2 * _TILE, self._real)
         else:
-            self._amplitudes = self.lay_out([amplitudes], self._real).reshape(-1)
+            self._amplitudes = np.zeros(math.prod(self.shape), self._real)
+            self._amplitudes.reshape(self.shape)[..., : amplitudes.shape[-1]] = amplitudes
 
         # On the planes that are their own mirror image, a row takes its partner's draw if that is
         # the earlier in the lattice.
@@ -85,15 +86,6 @@ class Noise:
             _counters(mirrored, lattice)[later],
             np.flatnonzero(there == here),
         )
-
-    def lay_out(self, arrays: Sequence[Array], dtype: np.dtype[Any] | None = None) -> Array:
-        """Stack amplitudes in the layout and precision of the modes."""
-        out = np.zeros(
-            (len(arrays), *self.shape), dtype or np.result_type(self._real, np.complex64)
-        )
-        for row, values in zip(out, arrays, strict=True):
-            row[..., : values.shape[-1]] = values
-        return out
 
     def draw(self, words: Array, first: int, out: Array) -> None:
         """Fill `out[j]` with the modes of realization `first + j` of the stream `words`."""

@@ -24,7 +24,7 @@ def footprint(outline: Outline, recipe: Recipe, more: int = 0) -> Footprint:
     mode_bytes, pairs = itemsize * (1 if grid.complex else 2), count * (count + 1) // 2
     # The modes wait, cropped, between the two passes.
     real = count == 1 or mirrored or outline.by_blocks
-    amplitudes = modes * mode_bytes * pairs // (2 if real else 1)
+    amplitudes = modes * mode_bytes * (pairs if real else count**2) // 2
     buffers = count * mode_bytes * modes * grid.shape[0] // lattice[0]
     blocks = 2 * buffers // min(grid.shape[0], threads.LEAST_ITEMS)  # Two planes for each thread.
     blocks += count * min(_BLOCKS_BYTES, 4 * buffers)

@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -24,16 +23,15 @@ from fieldmill_engine.numerics.arrays import (
 )
 from fieldmill_engine.numerics.buffers import aligned
 from fieldmill_engine.numerics.fourier.lines import Lines
-from fieldmill_engine.numerics.jit import kernel
+from fieldmill_engine.numerics.mixing import Mixing
 from fieldmill_engine.numerics.noise import Noise
 
 _BATCH_POINTS = 2**15
 # Of modes that are worked on together, and stay in the cache. Half spectra have one column
 # beyond a power of two.
 _BLOCK_BYTES = 2**20 + 2**16
-_TILE = 1024
 
-_Block = tuple[Box, Noise, Array | None]
+_Block = tuple[Box, Noise, Mixing | None]
 """Some modes, their noise, and the factor that mixes it unless that is fused in."""
 
 
@@ -77,11 +75,11 @@ class LatticeSampler:
         self._ranges = [*boxes(whole(shape[:-1][:1]), [max(step, 1)][: len(shape) - 1])]
         self._blocks: list[_Block] = []
         for box in self._first_blocks():
-            parts = [*factor(box).values()]
+            part = factor(box)
             last = slice(box[-1].start + columns.start, box[-1].stop + columns.start)
-            noise = Noise(lattice, parts[0] if fused else None, dtype, fixed, (*box[:-1], last))
-            kind = self._complex if any(map(np.iscomplexobj, parts)) else np.finfo(dtype).dtype
-            self._blocks.append((box, noise, None if fused else noise.lay_out(parts, kind)))
+            noise = Noise(lattice, part[0, 0] if fused else None, dtype, fixed, (*box[:-1], last))
+            mixing = None if fused else Mixing(part, noise.shape, np.finfo(dtype).dtype)
+            self._blocks.append((box, noise, mixing))
 
     def realize(self, start: int, stop: int) -> list[Array]:
         out = [aligned((stop - start, *self._shape), self._dtype) for _ in self._streams]
@@ -153,11 +151,8 @@ class LatticeSampler:
         modes = self._buffers.get("block", shape, self._complex)
         for stream, out in zip(self._streams, modes, strict=True):
             noise.draw(stream, first, out)
-        if mixing is not None:
-            real = modes.real.dtype
-            mix = _mix if mixing.dtype == modes.dtype else _mix_by_reals
-            parts = modes.reshape(*modes.shape[:2], -1).view(real)
-            mix(parts, mixing.reshape(len(mixing), -1).view(real))
+        if mixing:
+            mixing.apply(modes)
         return modes
 
 
@@ -171,47 +166,3 @@ def _floored(entry: Array) -> Array:
 
 def _unfolded(factor: Factor, held: Shape, box: Box) -> Factor:
     return {pair: folding.unfold(entry, held, box) for pair, entry in factor.items()}
-
-
-@kernel
-def _mix_by_reals(modes: Any, factor: Any) -> None:
-    """As `_mix`, for a real matrix."""
-    fields, batch, size = modes.shape
-    for index in range(batch):
-        for start in range(0, size, _TILE):
-            stop = min(start + _TILE, size)
-            for j in range(fields - 1, -1, -1):
-                out, row = modes[j, index, start:stop], j * (j + 1) // 2
-                own = factor[row + j, start // 2 : stop // 2]
-                for m in range(len(own)):
-                    out[2 * m] *= own[m]
-                    out[2 * m + 1] *= own[m]
-                for k in range(j):
-                    z, weight = modes[k, index, start:stop], factor[row + k, start // 2 : stop // 2]
-                    for m in range(len(weight)):
-                        out[2 * m] += weight[m] * z[2 * m]
-                        out[2 * m + 1] += weight[m] * z[2 * m + 1]
-
-
-@kernel
-def _mix(modes: Any, factor: Any) -> None:
-    """Multiply by a lower triangular matrix, given row by row. Going upward needs no copy.
-
-    Real and imaginary parts alternate: a loop over complex numbers would not be vectorized.
-    """
-    fields, batch, size = modes.shape
-    for index in range(batch):
-        for start in range(0, size, _TILE):
-            stop = min(start + _TILE, size)
-            for j in range(fields - 1, -1, -1):
-                out, row = modes[j, index, start:stop], j * (j + 1) // 2
-                own = factor[row + j, start:stop]
-                for m in range((stop - start) // 2):
-                    out[2 * m] *= own[2 * m]  # The diagonal is real.
-                    out[2 * m + 1] *= own[2 * m]
-                for k in range(j):
-                    z, weight = modes[k, index, start:stop], factor[row + k, start:stop]
-                    for m in range((stop - start) // 2):
-                        a, b, c, d = weight[2 * m], weight[2 * m + 1], z[2 * m], z[2 * m + 1]
-                        out[2 * m] += a * c - b * d
-                        out[2 * m + 1] += a * d + b * c
