@@ -22,8 +22,8 @@ Numbers = Sequence[float]
 @dataclass(frozen=True)
 class Drawn:
     at: Callable[[Numbers], Simulation]
-    numbers_of: Callable[[int], Numbers]
-    """Those of a realization."""
+    numbers_of: Callable[[range], Iterable[Numbers]]
+    """Those of each realization."""
     ends: Sequence[Numbers]
     """For each number, the values at which a recipe is sought."""
     across: Sequence[Numbers]
@@ -95,9 +95,9 @@ class Realizer:
     recipe: Recipe
 
     def realize(self, numbers: range) -> dict[str, Array]:
-        parts = []
-        for values, run in itertools.groupby(numbers, self.drawn.numbers_of):
-            first, *others = run
-            made = self.drawn.at(values).realizer(self.recipe)
-            parts.append(made.realize(range(first, first + 1 + len(others))))
+        parts, first = [], numbers.start
+        for values, run in itertools.groupby(self.drawn.numbers_of(numbers)):
+            own, made = range(first, first + len([*run])), self.drawn.at(values)
+            parts.append(made.realizer(self.recipe).realize(own))
+            first = own.stop
         return {name: np.concatenate([each[name] for each in parts]) for name in parts[0]}

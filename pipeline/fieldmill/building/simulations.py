@@ -110,6 +110,8 @@ def columns_of(spec: Spec, name: str) -> Mapping[str, Array]:
 
 def intervals_of(spec: Spec, name: str) -> list[Intervals]:
     """What observations of classes say of a Gaussian field that they are cut from."""
+    if not any(field.observations for field in spec.fields.values()):
+        return []  # Each drawn realization asks, and `refusals` is slow.
     with refusals((name,)):
         return facies.intervals(spec, name)
 

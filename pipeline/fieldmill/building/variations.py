@@ -73,8 +73,8 @@ def over_draws(
         counts[counts.index(max(counts))] -= 1
     return Drawn(
         lambda numbers: build(varying.fixed(spec, dict(zip(found, numbers, strict=True)))),
-        lambda n: tuple(
-            each.item() for each in drawn_values(spec, range(n, n + 1), names).values()
+        lambda numbers: zip(
+            *(each.tolist() for each in drawn_values(spec, numbers, names).values()), strict=True
         ),
         [
             draw.across(5 if is_angle(each.label) and len(found) < 4 else 2)
