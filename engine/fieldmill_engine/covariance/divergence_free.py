@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -22,6 +23,8 @@ class Tensor(ABC):
     """Φ_ij(κ). Components 0, 1, 2 lie along those of x, y and z that the grid has."""
 
     grid: Grid
+    reversible: ClassVar[tuple[int, ...]] = ()
+    """As a system's."""
 
     @abstractmethod
     def entry(self, pair: Pair, wavenumbers: Sequence[Array]) -> Array:
@@ -151,7 +154,13 @@ class Flow:
         own = tuple(Target(grid, ((self._own[n], factor),)) for n in order)
         pairs = [(order[j], order[k]) for j, k in lower_triangle(len(order))]
         on_modes = self.tensor.on_modes(pairs, factor)
-        return Multivariate(own, tuple(crosses), constrained=True, on_modes=on_modes)
+        return Multivariate(
+            own,
+            tuple(crosses),
+            constrained=True,
+            on_modes=on_modes,
+            reversible=self.tensor.reversible,
+        )
 
     @cached_property
     def _own(self) -> list[_Entry]:

@@ -181,9 +181,9 @@ def near_axis(power: Array, modes: Array, size: int) -> Array:
 
 
 def pieces(
-    grid: Grid, lattice: Shape, counts: Sequence[int], symmetry: Symmetry, box: Box
+    grid: Grid, lattice: Shape, counts: Sequence[int], symmetry: Symmetry, box: Box, points: int = 0
 ) -> Iterator[tuple[Box, list[Array]]]:
-    """The indices j with |j| < counts that fall in a box of the lattice, a few at a time.
+    """The indices j with |j| < counts that fall in a box of the lattice, a few `points` at a time.
 
     Yields where each piece lies in the box, and its signed indices on each axis.
     """
@@ -194,14 +194,24 @@ def pieces(
             both.append((slice(max(part.start, m - count + 1, 1), part.stop), m))
         sides.append([(span, period) for span, period in both if span.start < span.stop])
 
-    # Pieces run along the last axes, but along time first: some models give all times at once.
-    turn = int(grid.axes[0] == "time")
     for orthant in itertools.product(*sides):
         spans, periods = zip(*orthant, strict=True)
-        steps = np.roll(block_shape(np.roll(shape_of(spans), -turn).tolist(), _PIECE_POINTS), turn)
-        for piece in boxes(spans, steps.tolist()):
+        for piece in _cut(grid, spans, points or _PIECE_POINTS):
             pairs = zip(piece, box, strict=True)
             yield (
                 tuple(slice(s.start - part.start, s.stop - part.start) for s, part in pairs),
                 [np.arange(s.start - m, s.stop - m) for s, m in zip(piece, periods, strict=True)],
             )
+
+
+def parts(grid: Grid, indices: Sequence[Array]) -> Iterator[list[Array]]:
+    """A large piece, cut into usual ones."""
+    for box in _cut(grid, whole([len(each) for each in indices]), _PIECE_POINTS):
+        yield [each[part] for each, part in zip(indices, box, strict=True)]
+
+
+def _cut(grid: Grid, box: Box, points: int) -> Iterator[Box]:
+    """Pieces run along the last axes, but along time first: some models give all times at once."""
+    turn, sizes = int(grid.axes[0] == "time"), shape_of(box)
+    steps = block_shape(sizes[turn:] + sizes[:turn], points)
+    return boxes(box, steps[-turn:] + steps[:-turn])

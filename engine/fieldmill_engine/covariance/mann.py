@@ -46,6 +46,7 @@ class Mann(Tensor):
     length: float
     gamma: float
     averaged: bool
+    reversible = (1,)  # Mirroring y changes the sign of v.
 
     def at(self, k1: Array, k2: Array, k3: Array) -> Array:
         """Its lower triangle, row by row, at wavenumbers that broadcast together."""

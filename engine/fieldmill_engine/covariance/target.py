@@ -95,6 +95,10 @@ class Target:
         return all(model.mirrored for model, _ in self.terms)
 
     @property
+    def falls(self) -> bool:
+        return all(model.falls and factor >= 0 for model, factor in self.terms)
+
+    @property
     def spectral(self) -> bool:
         return any(model.spectral for model, _ in self.terms)
 
@@ -172,6 +176,8 @@ class Multivariate:
     """If the statistics vary, the entries are only those of a usual place."""
     on_modes: Callable[[Box], Array] | None = None
     """Where the entries share their work: S·Δκ of all `pairs`, on a box of the grid's modes."""
+    reversible: tuple[int, ...] = ()
+    """Axes whose reversal changes no more than the signs of some fields."""
 
     @property
     def hangs_on_rounding(self) -> bool:

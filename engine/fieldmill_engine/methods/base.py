@@ -148,6 +148,10 @@ class Options:
 class Workspace:
     """The memory that a search has, for `count` fields on a lattice. This one has no limit."""
 
+    @property
+    def cores(self) -> int:
+        return 1
+
     def require(self, count: int, lattice: Shape) -> None:
         """Refuse a lattice on which no certificate can be computed."""
 

@@ -20,7 +20,7 @@ from fieldmill_engine.numerics.arrays import Array
 
 INCREMENT_ALLOWANCE = 10
 """How many times the tolerance `increment_error` may be."""
-_FLAT = 1e-9
+_FLAT, _LAST_DIGIT = 1e-9, 1e-17
 
 
 class Errors(NamedTuple):
@@ -55,6 +55,14 @@ class Comparison:
             wanted, gaps = np.array([high, high]), np.array([gaps.min(), gaps.max()])
         largest = 3 * np.abs(gaps - self.gap.variance) if self.anchored else np.abs(gaps)
         return Errors(float(largest.max()) / self.scale, self.model.error(self.gap, wanted, gaps))
+
+    def where_flat(self, wanted: Function, made: Function, lags: Sequence[Array]) -> Errors | None:
+        """For a model that `falls`: if two corners of these lags show it to be one number there."""
+        ends = wanted([np.array([np.abs(each).min(), np.abs(each).max()]) for each in lags])
+        if ends.flat[0] - ends.flat[-1] > _LAST_DIGIT * self.scale:
+            return None
+        values = made(lags)
+        return self.at(np.full(2, ends.flat[0]), np.array([values.min(), values.max()]))
 
 
 def errors(

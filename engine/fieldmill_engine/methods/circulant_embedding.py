@@ -4,11 +4,14 @@ Wood and Chan, J. Comput. Graph. Stat. 3 (1994); Dietrich and Newsam, SIAM J. Sc
 (1997). Negative eigenvalues are set to zero, and the certificate shows what that costs.
 """
 
+import math
 from typing import ClassVar
 
 import numpy as np
 
 from fieldmill_engine.covariance import circulant
+from fieldmill_engine.covariance.models import Model
+from fieldmill_engine.covariance.models.anisotropic import Anisotropic
 from fieldmill_engine.covariance.target import Entry, Multivariate
 from fieldmill_engine.covariance.translation import Underlying
 from fieldmill_engine.methods.base import Certified, Problem, Recipe
@@ -16,6 +19,16 @@ from fieldmill_engine.methods.lattice import padding
 from fieldmill_engine.methods.lattice.method import LatticeMethod
 from fieldmill_engine.methods.lattice.slabs.weights import EMBEDDING
 from fieldmill_engine.numerics.arrays import Array, Shape
+from fieldmill_engine.numerics.out_of_core import Executor, InMemory
+
+_LARGE_POINTS = 2**24
+_MOST_THREADS = 4  # More would wait for the interpreter.
+
+
+def _is_formula(model: Model) -> bool:
+    return isinstance(model, Anisotropic) and not (
+        model.tabulated or model.summed or model.singular or model.intrinsic
+    )
 
 
 class CirculantEmbedding(LatticeMethod):
@@ -38,6 +51,16 @@ class CirculantEmbedding(LatticeMethod):
         return super().is_exact(system) or (
             all(system.domain.periodic) and system.mirrored and known
         )
+
+    def in_blocks(self, problem: Problem, recipe: Recipe) -> Executor | None:
+        """For one large field whose covariance is a formula, so that no table is counted."""
+        system, grid, points = problem.system, problem.system.grid, math.prod(recipe.lattice)
+        alone = len(system.targets) == 1 and grid.ndim > 1 and not grid.complex
+        if alone and points >= _LARGE_POINTS and all(map(_is_formula, system.models)):
+            return InMemory(
+                min(problem.workspace.cores, points // _LARGE_POINTS + 1, _MOST_THREADS)
+            )
+        return None
 
     def trial(self, problem: Problem, tolerance: float, lattice: Shape) -> Certified:
         blended = self.certify(problem, Recipe(self.name, lattice, "blend"))

@@ -6,11 +6,22 @@ which are whole on all the others.
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
-from fieldmill_engine.numerics.arrays import Box, Shape, block_counts, block_shape, boxes, whole
+import numpy as np
+
+from fieldmill_engine.numerics import threads
+from fieldmill_engine.numerics.arrays import (
+    Array,
+    Box,
+    Shape,
+    block_counts,
+    block_shape,
+    boxes,
+    whole,
+)
 
 # Blocks of rows may be small enough for the allocator to reuse their memory, which is faster, as
 # long as each tile is worth a read of its own.
@@ -36,6 +47,34 @@ class Executor(Protocol):
 
     def map(self, step: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Run a step on every item, in any order, and perhaps twice."""
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """For an array that fits. It is held once, and its blocks are shared among threads."""
+
+    threads: int
+    room: int = 2**25
+
+    def scratch(self, cuts: "Cuts", dtype: Any, by: Side) -> AbstractContextManager[Scratch]:
+        return nullcontext(_Copying(np.empty(cuts.shape, dtype)))
+
+    def map(self, step: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        results = {}
+        with threads.using(self.threads):
+            threads.each(lambda n: results.update({n: step(items[n])}), range(len(items)))
+        return [results[n] for n in range(len(items))]
+
+
+@dataclass(frozen=True)
+class _Copying:
+    values: Array
+
+    def __getitem__(self, box: Any) -> Any:
+        return self.values[box].copy()
+
+    def __setitem__(self, box: Any, values: Any) -> None:
+        self.values[box] = values
 
 
 @dataclass(frozen=True)
@@ -66,7 +105,9 @@ def cut(shape: Shape, spanned: Shape, room: int, per_mode: int, unit: Shape | No
     Blocks of rows are multiples of `unit`.
     """
     unit, modes, column = unit or (1,) * (len(shape) - 1), room // per_mode, math.prod(spanned[:-1])
-    width = min(max(modes // column // 2 * 2, 2), shape[-1] + shape[-1] % 2)
+    pairs = max(modes // column // 2, 1)
+    pairs -= pairs % 4 * (pairs > 4)  # Whole vectors.
+    width = min(2 * pairs, shape[-1] + shape[-1] % 2)
     count = min(modes // spanned[-1], max(_ROW_MODES // spanned[-1], _TILE_MODES // width))
     steps = block_shape(block_counts(shape[:-1], unit), count // math.prod(unit))
     rows = tuple(step * u for step, u in zip(steps, unit, strict=True))

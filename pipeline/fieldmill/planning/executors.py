@@ -28,7 +28,7 @@ class LocalExecutor:
     def scratch(self, cuts: Cuts, dtype: Any, by: Side) -> Iterator[Scratch]:
         _require_temporary(math.prod(cuts.shape) * np.dtype(dtype).itemsize)
         with tempfile.TemporaryFile(prefix="fieldmill-") as file:
-            yield InFile(cuts, np.dtype(dtype), file)
+            yield InFile.of(cuts, np.dtype(dtype), file)
 
     def map(self, step: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         pool = ThreadPoolExecutor(self.threads)

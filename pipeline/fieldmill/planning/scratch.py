@@ -4,12 +4,17 @@ A large field has tens of thousands of tiles. As Zarr chunks, each would cost a 
 millisecond, which is more than its transform. So many tiles share a file, and are read by range.
 """
 
+import errno
 import math
+import mmap
+import os
+import sys
+import tempfile
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import IO, TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from typing import IO, TYPE_CHECKING, Any, Self
 
 import google_crc32c
 import numpy as np
@@ -17,12 +22,14 @@ import numpy as np
 from fieldmill.errors import RunError
 from fieldmill_engine.numerics import threads
 from fieldmill_engine.numerics.arrays import Array, Box, boxes, shape_of, whole
+from fieldmill_engine.numerics.buffers import Buffers
 from fieldmill_engine.numerics.out_of_core import Cuts, Side
 
 if TYPE_CHECKING:
     from fieldmill.storage import StoragePath
 
-_CHECKSUM_BYTES = 4
+_CHECKSUM_BYTES, _PAGE_BYTES, _DIRECT_BYTES = 4, 2**12, 2**17
+_PAGED_BYTES = 2**20  # A buffer of this size starts on a page.
 
 
 @dataclass(frozen=True)
@@ -51,10 +58,7 @@ class _Tiled(ABC):
 
     def __setitem__(self, selection: Any, values: Array) -> None:
         box = self._box(selection)
-        self._write(
-            (row, column, np.ascontiguousarray(values[_within(tile, box)], self.dtype))
-            for row, column, tile in self._tiles(box)
-        )
+        self._write((row, column, values[_within(t, box)]) for row, column, t in self._tiles(box))
 
     @property
     def _tile_bytes(self) -> int:
@@ -79,21 +83,68 @@ class _Tiled(ABC):
 
 @dataclass(frozen=True)
 class InFile(_Tiled):
-    """All in one open file, which the threads of this process share."""
+    """All in one open file, which the threads of this process share.
+
+    Large tiles go past the page cache if the system allows it. Filling that would be the slower.
+    """
 
     file: IO[bytes]
     lock: threading.Lock = field(default_factory=threading.Lock)
+    buffers: Buffers = field(default_factory=Buffers)
+    direct: bool = False
+
+    @classmethod
+    def of(cls, cuts: Cuts, dtype: np.dtype[Any], file: IO[bytes]) -> Self:
+        plain = cls(cuts, dtype, file)
+        return replace(plain, direct=plain._tile_bytes >= _DIRECT_BYTES and _made_direct(file))
 
     def _read(self, row: int, column: int, count: int) -> Array:
-        with self.lock:
-            self.file.seek((row * self.cuts.counts[-1] + column) * self._tile_bytes)
-            return np.frombuffer(self.file.read(count * self.dtype.itemsize), self.dtype)
+        start, pages = self._place(row, column, count)
+        if self.direct:
+            size = os.preadv(self.file.fileno(), [pages.data], start)
+        else:
+            with self.lock:
+                self.file.seek(start)
+                size = self.file.readinto(pages.data)  # type: ignore[attr-defined]
+        if size < len(pages):
+            raise RunError("a temporary file was cut short during the run")
+        return pages.view(self.dtype)[:count]
 
     def _write(self, tiles: Iterator[tuple[int, int, Array]]) -> None:
-        for row, column, values in tiles:
-            with self.lock:
-                self.file.seek((row * self.cuts.counts[-1] + column) * self._tile_bytes)
-                self.file.write(values.data)
+        def put(tile: tuple[int, int, Array]) -> None:
+            row, column, values = tile
+            start, pages = self._place(row, column, values.size)
+            pages.view(self.dtype)[: values.size].reshape(values.shape)[...] = values
+            if not self.direct:
+                with self.lock:
+                    self.file.seek(start)
+                    self.file.write(pages.data)
+            elif os.pwrite(self.file.fileno(), pages.data, start) < len(pages):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), tempfile.gettempdir())
+
+        threads.overlapped(put, [*tiles])
+
+    def _place(self, row: int, column: int, count: int) -> tuple[int, Array]:
+        """Where a tile starts, and this thread's room for so many of its values."""
+        unit = _PAGE_BYTES if self.direct else 1
+        step, size = (n + -n % unit for n in (self._tile_bytes, count * self.dtype.itemsize))
+        room = self.buffers.get("tile", (max(step, _PAGED_BYTES * self.direct),), np.dtype("u1"))
+        return (row * self.cuts.counts[-1] + column) * step, room[:size]
+
+
+def _made_direct(file: IO[bytes]) -> bool:
+    if sys.platform == "linux":
+        import fcntl
+
+        flags = fcntl.fcntl(file, fcntl.F_GETFL)
+        try:
+            fcntl.fcntl(file, fcntl.F_SETFL, flags | os.O_DIRECT)
+            os.pwrite(file.fileno(), mmap.mmap(-1, _PAGE_BYTES), 0)  # Some refuse only now.
+        except OSError:
+            fcntl.fcntl(file, fcntl.F_SETFL, flags)
+        else:
+            return True
+    return False
 
 
 @dataclass(frozen=True)
@@ -116,7 +167,8 @@ class InStore(_Tiled):
     def _write(self, tiles: Iterator[tuple[int, int, Array]]) -> None:
         parts: list[Any] = []
         for row, column, values in tiles:
-            name, data = row if self.by == "rows" else column, values.reshape(-1).view(np.uint8)
+            name = row if self.by == "rows" else column
+            data = np.ascontiguousarray(values, self.dtype).reshape(-1).view(np.uint8)
             parts += [_checksum(data), data.data, bytes(self._tile_bytes - len(data))]
         (self.folder / str(name)).write(*parts[:-1])
 

@@ -27,7 +27,7 @@ MOMENTS = ("mean", "variance", "skewness", "kurtosis")
 
 _PLAIN_TIE = "a coherence without `decay` between fields of one covariance model"
 
-_USUAL_ROOM = 384 * 2**20  # Larger slabs are no faster, and leave fewer tasks to share out.
+_USUAL_ROOM = 512 * 2**20  # Larger slabs are no faster, and leave fewer tasks to share out.
 _BEFORE_PAUSING = 0.8  # Dask pauses a worker beyond this share of its limit.
 _MOMENT_BYTES = 56  # For each point of an object: four sums, and the copies of a read and a write.
 

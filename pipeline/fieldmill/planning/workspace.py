@@ -26,6 +26,10 @@ class Machine(Workspace):
     spec: Spec
     ticker: Ticker
 
+    @property
+    def cores(self) -> int:
+        return machine.available_cores()
+
     def trying(self, lattice: Shape) -> None:
         self.ticker.doing = f"trying a lattice of {times(lattice)}"
 

@@ -160,6 +160,11 @@ class Model(Parametrized, ABC):
         return True
 
     @property
+    def falls(self) -> bool:
+        """Whether it is known to be mirrored, and never to rise as a lag grows on any one axis."""
+        return False
+
+    @property
     def uncertainty(self) -> float:
         """How far `covariance` may be off, where it is found numerically."""
         return 0.0

@@ -112,8 +112,14 @@ def _bessel_k_decay(x: Array, order: float) -> Array:
     return np.where(np.isfinite(logs), 2 * np.exp(logs), near_zero)
 
 
+class _Falling(Radial):
+    @property
+    def falls(self) -> bool:
+        return self.mirrored and not self.summed
+
+
 @dataclass(frozen=True, kw_only=True)
-class Exponential(Radial):
+class Exponential(_Falling):
     name = "exponential"
     formula = "ρ = exp(−h)"
     closed_form = True
@@ -126,7 +132,7 @@ class Exponential(Radial):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Gaussian(Radial):
+class Gaussian(_Falling):
     name = "gaussian"
     formula = "ρ = exp(−h²)"
     closed_form = True
@@ -139,7 +145,7 @@ class Gaussian(Radial):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Matern(Radial):
+class Matern(_Falling):
     name = "matern"
     formula = "ρ = 2^(1−nu)/Γ(nu) · s^nu · K_nu(s), with s = √(2·nu)·h"
     closed_form = True
@@ -154,7 +160,7 @@ class Matern(Radial):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stable(Radial):
+class Stable(_Falling):
     name = "stable"
     formula = "ρ = exp(−h^alpha)"
 
@@ -170,7 +176,7 @@ class Stable(Radial):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Spherical(Radial):
+class Spherical(_Falling):
     name = "spherical"
     formula = "ρ = 1 − 3h/2 + h³/2, and 0 from h = 1"
     support = 1.0
@@ -181,7 +187,7 @@ class Spherical(Radial):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Cubic(Radial):
+class Cubic(_Falling):
     name = "cubic"
     formula = "ρ = 1 − 7h² + 35h³/4 − 7h⁵/2 + 3h⁷/4, and 0 from h = 1"
     support = 1.0
@@ -192,7 +198,7 @@ class Cubic(Radial):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RationalQuadratic(Radial):
+class RationalQuadratic(_Falling):
     name = "rational_quadratic"
     formula = "ρ = (1 + h²/alpha)^(−alpha)"
 

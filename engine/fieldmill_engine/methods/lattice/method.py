@@ -78,9 +78,13 @@ class LatticeMethod(Linear):
         executor = problem.workspace.executor(len(problem.system.targets), recipe.lattice)
         if (bound := self._among_modes(problem, recipe, executor)) and max(bound) <= _EXACT:
             return Certified(recipe, *bound)
-        if executor:
+        if executor := executor or self.in_blocks(problem, recipe):
             return Certified(recipe, *in_slabs.errors(self.source(problem, recipe), executor))
         return super().certify(problem, recipe)
+
+    def in_blocks(self, problem: Problem, recipe: Recipe) -> Executor | None:
+        """If a certificate that fits in memory is still faster by the passes of slabs."""
+        return None
 
     def delivered(self, problem: Problem, recipe: Recipe, laws: Translation) -> certificate.Errors:
         if executor := problem.workspace.executor(len(problem.system.targets), recipe.lattice):
@@ -99,10 +103,14 @@ class LatticeMethod(Linear):
         if problem.standardized or not self.is_exact(system):
             return None
         if system.on_modes:
-            modes = grid.mode_shape(recipe.lattice)
-            counts = np.ones(modes[-1]) if grid.complex else folding.multiplicity(grid.shape[-1])
+            halved = {*system.reversible, *([] if grid.complex else [grid.ndim - 1])}
+            sizes = enumerate(grid.shape)
+            counts = [
+                folding.multiplicity(n) if axis in halved else np.ones(n) for axis, n in sizes
+            ]
+            modes = tuple(map(len, counts))
             blocks = boxes(whole(modes), block_shape(modes, _BLOCK_MODES))
-            totals = ((box, partial(_total, counts[box[-1]])) for box in blocks)
+            totals = ((box, partial(_total, counts, box)) for box in blocks)
             gaps = np.sum([weights.losses(system.on_modes(box), each) for box, each in totals], 0)
         elif executor:
             gaps = in_slabs.losses(self.source(problem, recipe), executor)
@@ -160,8 +168,11 @@ class LatticeMethod(Linear):
         return Weights(problem.system, recipe, self.passes, problem.standardized)
 
 
-def _total(counts: Array, values: Array) -> float:
-    return float(np.einsum("rm,m->", values.reshape(-1, len(counts)), counts))
+def _total(counts: Sequence[Array], box: Box, values: Array) -> float:
+    """With each mode as often as the lattice has it."""
+    for own, part in zip(counts[::-1], box[::-1], strict=True):
+        values = np.einsum("...m,m->...", values, own[part])
+    return float(values)
 
 
 def _factor_on(on_modes: Callable[[Box], Array], box: Box) -> Factor:

@@ -1,6 +1,7 @@
 """The certificate, out of core. It works in place, so its executor must run each step once."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -23,7 +24,7 @@ from fieldmill_engine.methods.lattice.slabs.weights import (
     first_rows,
     near_rows,
 )
-from fieldmill_engine.numerics.arrays import Array, Box
+from fieldmill_engine.numerics.arrays import Array, Box, shape_of
 from fieldmill_engine.numerics.out_of_core import Executor
 
 
@@ -83,14 +84,23 @@ class _Made:
         return found
 
     def errors(self, comparisons: Mapping[Pair, Comparison], rows: Box) -> dict[Pair, Errors]:
-        system, lattice, found = self.source.system, self.source.recipe.lattice, {}
+        return {
+            pair: Errors.worst(self._on(pair, each, rows)) for pair, each in comparisons.items()
+        }
+
+    def _on(self, pair: Pair, comparison: Comparison, rows: Box) -> Iterator[Errors]:
+        system, lattice, (j, k) = self.source.system, self.source.recipe.lattice, pair
         box = (*rows, slice(0, lattice[-1] // 2 + 1 if system.mirrored else lattice[-1]))
-        for (j, k), comparison in comparisons.items():
-            (wanted, made), grid = self._both((j, k), rows), system.grid
-            symmetry = Symmetry(j == k, system.mirrored)
-            pieces = folding.pieces(grid, lattice, grid.lags_spanned, symmetry, box)
-            found[j, k] = Errors.worst(comparison.at(wanted(at), made(at)) for _, at in pieces)
-        return found
+        (wanted, made), grid = self._both(pair, rows), system.grid
+        symmetry = Symmetry(j == k, system.mirrored)
+        # Most lags of a large grid lie where the model has died out.
+        falls = j == k and not self.laws and system.targets[j].falls
+        points = math.prod(shape_of(box)) * falls
+        for _, lags in folding.pieces(grid, lattice, grid.lags_spanned, symmetry, box, points):
+            if falls and (found := comparison.where_flat(wanted, made, lags)):
+                yield found
+            else:
+                yield from (comparison.at(wanted(at), made(at)) for at in folding.parts(grid, lags))
 
     def _both(self, pair: Pair, rows: Box | None) -> tuple[Function, Function]:
         source, wanted = self.source, self.table.on(pair, rows)
