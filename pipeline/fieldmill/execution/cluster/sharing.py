@@ -10,7 +10,7 @@ import pickle
 import threading
 import uuid
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import cloudpickle
@@ -46,7 +46,7 @@ def shared(client: Client, function: Callable[..., Any]) -> Iterator[Callable[..
 class _StandIn:
     key: str
     owner: str
-    packed: bytes | None
+    packed: bytes | None = field(repr=False)  # Dask takes the repr of each function it is given.
 
     def __call__(self, *arguments: Any) -> Any:
         with _lock:
