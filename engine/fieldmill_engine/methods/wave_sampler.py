@@ -61,7 +61,8 @@ class WaveSampler:
         amplitudes = amplitudes * np.exp(1j * (vectors @ self._centre))
         if self._limits is None:
             turns, first = vectors * domain.spacing, np.zeros(domain.ndim)
-            return nufft.on_grid(turns, amplitudes, domain.shape, first, self._accuracy)
+            thin = nufft.thin_axis(domain.shape)
+            return nufft.on_grid(turns, amplitudes, domain.shape, first, self._accuracy, thin)
         # The transform's cost grows with the highest wavenumber, and a rough model has a few
         # enormous ones. Those are summed directly, as all are without FINUFFT.
         low = (np.abs(vectors) < self._limits).all(axis=1)
