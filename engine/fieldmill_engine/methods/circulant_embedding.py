@@ -12,6 +12,7 @@ import numpy as np
 from fieldmill_engine.covariance import circulant
 from fieldmill_engine.covariance.models import Model
 from fieldmill_engine.covariance.models.anisotropic import Anisotropic
+from fieldmill_engine.covariance.models.white import White
 from fieldmill_engine.covariance.target import Entry, Multivariate
 from fieldmill_engine.covariance.translation import Underlying
 from fieldmill_engine.methods.base import Certified, Problem, Recipe
@@ -26,9 +27,9 @@ _MOST_THREADS = 4  # More would wait for the interpreter.
 
 
 def _is_formula(model: Model) -> bool:
-    return isinstance(model, Anisotropic) and not (
-        model.tabulated or model.summed or model.singular or model.intrinsic
-    )
+    if not isinstance(model, Anisotropic):
+        return isinstance(model, White)
+    return not (model.tabulated or model.summed or model.singular or model.intrinsic)
 
 
 class CirculantEmbedding(LatticeMethod):

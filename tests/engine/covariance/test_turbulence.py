@@ -190,6 +190,20 @@ def test_the_certificate_of_a_box_notices_a_tensor_that_no_flow_has(monkeypatch)
         fieldmill.plan(config)
 
 
+@pytest.mark.parametrize("across", [7, 8])
+def test_the_certificate_of_half_the_modes_is_that_of_all(across, monkeypatch):
+    def spoiled(self, wavenumbers):
+        values = matrix(self, wavenumbers)
+        values[3] *= 1 + 1e-11
+        return values
+
+    matrix, config = Mann.matrix, mann((32, across, across), 4.0)
+    monkeypatch.setattr(Mann, "matrix", spoiled)
+    halved = fieldmill.plan(config).covariance_error
+    monkeypatch.setattr(Mann, "reversible", ())
+    assert 1e-13 < halved == pytest.approx(fieldmill.plan(config).covariance_error, 1e-6, abs=0)
+
+
 @pytest.mark.parametrize("averaged", [False, True])
 def test_the_entries_together_equal_those_one_at_a_time(averaged):
     keys = {"grid": make_grid((6, 7, 16), 4.0, periodic=True), "length": L, "gamma": GAMMA}

@@ -18,6 +18,10 @@ class White(Model):
     name = "white"
     formula = "ρ = 1 at lag 0, and 0 at every other lag"
 
+    @property
+    def falls(self) -> bool:
+        return True
+
     def covariance(self, lags: Sequence[Array]) -> Array:
         return self.covariance_at(outer(lags))
 
