@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import fft
@@ -201,6 +201,11 @@ def _at(values: Array, thin: int, lags: Sequence[Array]) -> Array:
     return np.moveaxis(out, 0, thin)
 
 
+def _is_real(entry: Array, diagonal: Array, dtype: np.dtype[Any]) -> bool:
+    """Far within the rounding of the values, as where the model is not turned."""
+    return bool(np.linalg.norm(entry.imag) <= 0.1 * np.finfo(dtype).eps * np.linalg.norm(diagonal))
+
+
 @dataclass(frozen=True)
 class _Sampler:
     layers: Sampler
@@ -211,6 +216,10 @@ class _Sampler:
         from fieldmill_engine.methods.lattice.synthesis import LatticeSampler  # It needs Numba.
 
         grid, factor = problem.system.grid, _factor(power)
+        if all(
+            _is_real(each, factor[j, j], problem.options.dtype) for (j, _), each in factor.items()
+        ):
+            factor = {pair: each.real for pair, each in factor.items()}
         keys, thin = (
             [streams.further(stream, 1 + j) for j in range(len(power))],
             _thin(grid, recipe),

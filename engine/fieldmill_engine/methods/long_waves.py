@@ -58,26 +58,34 @@ class Adder:
     """Adds the waves to a box of each field. Threads may share it."""
 
     def __init__(self, long: LongWaves, box: Box, keys: Sequence[Array], options: Options) -> None:
-        from fieldmill_engine.numerics.noise import Noise  # It needs Numba.
+        from fieldmill_engine.numerics.noise import Noise  # They need Numba.
+        from fieldmill_engine.numerics.real_wave_sums import RealWaveSum
 
-        self._noise = Noise(long.waves.shape, None, np.dtype(complex), options.fixed)
-        self._sum, self._streams = (
-            WaveSum(long.waves, box, np.dtype(complex)),
-            keys,
-        )
-        gain = math.sqrt(
-            1 + long.waves.real
-        )  # The real part of a complex field has half its variance.
-        self._factor = {pair: each * gain for pair, each in long.factor.items()}
+        waves, double, self._streams = long.waves, np.dtype(complex), keys
+        gain = math.sqrt(2)  # The real part of a complex field has half its variance.
+        self._sum = RealWaveSum(waves, box, gain) if waves.real else WaveSum(waves, box, double)
+        self._noises = [
+            Noise(waves.shape, None, double, options.fixed, b) for b in self._sum.blocks
+        ]
+        self._factor = long.factor
 
     def add(self, number: int, fields: Sequence[Array]) -> None:
-        draws = np.empty((len(fields), 1, *self._noise.shape), complex)
-        for j, (stream, field) in enumerate(zip(self._streams, fields, strict=True)):
-            self._noise.draw(stream, number, draws[j])
-            amplitudes = self._factor[j, j] * draws[j, 0]
-            for k in range(j):
-                amplitudes += self._factor[j, k] * draws[k, 0]
-            self._sum.add(amplitudes, field)
+        last: dict[int, tuple[int, Array]] = {}
+
+        def noise(k: int, block: int) -> Array:
+            if k not in last or last[k][0] != block:
+                drawn = np.empty((1, *self._noises[block].shape), complex)
+                self._noises[block].draw(self._streams[k], number, drawn)
+                last[k] = block, drawn[0]
+            return last[k][1]
+
+        def amplitudes(j: int, block: int) -> Array:
+            box = self._sum.blocks[block]
+            terms = (self._factor[j, k][box] * noise(k, block) for k in range(j + 1))
+            return np.asarray(sum(terms, next(terms)))
+
+        for j, field in enumerate(fields):
+            self._sum.add(partial(amplitudes, j), field)
 
 
 @dataclass(frozen=True)
@@ -97,4 +105,5 @@ class WithWaves:
 def footprint(nodes: Shape, shape: Shape, fields: int) -> Footprint:
     (kept, working), each = wave_sums.entries(nodes, shape), 16 * math.prod(nodes)
     factor = each * fields * (fields + 1) // 2
-    return Footprint(16 * kept + factor, each * 4 + factor, 16 * working + each * (2 + fields))
+    drawn = wave_sums.drawn_at_once(nodes) * (3 + fields)
+    return Footprint(16 * kept + factor, each * 4, 16 * (working + drawn))

@@ -78,7 +78,8 @@ class GradedInTime(GradedWaves):
         (omega,), found = rule.waves.nodes, []
         for still, weights in both:
             waves = drift.set_moving(still, system, None, np.r_[omega, -omega].tolist())
-            found.append(LongWaves(waves, {(0, 0): np.sqrt(np.maximum(weights * 2, 0) / 2)}))
+            amplitudes = [np.sqrt(np.maximum(each, 0) / 2) for each in weights]
+            found.append(LongWaves(waves, {(0, 0): np.stack(amplitudes * 2)}))
         return found
 
     def footprint(self, outline: Outline, recipe: Recipe) -> Footprint:

@@ -50,6 +50,7 @@ def _helpers(process: int | None, count: int) -> "SimpleQueue[_Work]":
     return calls
 
 
+_inside: ContextVar[bool] = ContextVar("one BLAS thread", default=False)
 _blas_lock = threading.Lock()
 _blas_users: list[list[int]] = []
 """For each thread that is inside, the settings from before the first came."""
@@ -65,6 +66,8 @@ def _blas() -> list[Any]:
 def _set_blas(counts: Sequence[int]) -> None:
     """threadpoolctl 3.8 lets one thread alone set OpenBLAS, until that is cleared."""
     for library, count in zip(_blas(), counts, strict=True):
+        if library.num_threads == count:
+            continue
         release = getattr(library, "clear_controlling_thread", lambda force: None)
         release(force=True)
         library.set_num_threads(count)
@@ -77,13 +80,18 @@ def one_blas_thread() -> Iterator[None]:
 
     The setting may be the whole process's, so it is put back only when the last thread leaves.
     """
+    if _inside.get():
+        yield
+        return
     with _blas_lock:
         before = _blas_users[0] if _blas_users else [each.num_threads for each in _blas()]
         _blas_users.append(before)
         _set_blas([1] * len(before))
+    token = _inside.set(True)
     try:
         yield
     finally:
+        _inside.reset(token)
         with _blas_lock:
             _blas_users.pop()
             if not _blas_users:
