@@ -9,7 +9,7 @@ from support import ROOT
 ALLOWED = {
     *("fieldmill_engine", "finufft", "llvmlite", "numba", "numpy", "pyfftw", "scipy"),
     *("abc", "collections", "copy", "dataclasses", "functools", "hashlib", "itertools", "math"),
-    *("concurrent", "contextlib", "contextvars", "importlib", "threading", "typing", "unicodedata"),
+    *("queue", "contextlib", "contextvars", "importlib", "threading", "typing", "unicodedata"),
     *("cmath", "enum", "gc", "inspect", "multiprocessing", "threadpoolctl", "warnings", "weakref"),
 }
 IO_CALLS = {"open", "print", "input", "load", "loadtxt", "save", "savetxt", "fromfile", "tofile"}
