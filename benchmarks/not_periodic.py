@@ -11,7 +11,9 @@ LENGTH = 10
 
 def against_peers() -> None:
     print(f"\nExponential, length {LENGTH}, not periodic: median ns per point, one thread\n")
-    print("| Grid | covariance_error | fieldmill | gaussianfft | parafields | Ratio (≥ 16) |")
+    print(
+        "| Grid | covariance_error | fieldmill | gaussianfft | parafields | Ratio (≥ 16 at 128³) |"
+    )
     print("|---" * 6 + "|")
     for shape in (1024, 1024), (128, 128, 128):
         tools = (peers.with_fieldmill, peers.with_gaussianfft, peers.with_parafields)

@@ -6,6 +6,7 @@ import random
 import statistics
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import powerbox
@@ -49,20 +50,20 @@ def with_jax(shape: tuple[int, ...]) -> Callable[[int], object]:
     return lambda i: box.delta_x(keys[i]).block_until_ready()
 
 
+def plan(shape: tuple[int, ...], dtype: str) -> fieldmill.Plan:
+    return fieldmill.plan(
+        {
+            "grid": {"shape": dict(zip("xyz", shape, strict=False)), "periodic": True},
+            "fields": {"f": {"model": "power_law", "exponent": -2}},
+            "ensemble": {"size": ROUNDS},
+            "output": {"dtype": dtype},
+        }
+    )
+
+
 def contenders(shape: tuple[int, ...]) -> dict[str, Callable[[int], object]]:
     """Each makes a periodic field with the spectrum |κ|^−2, and has done its set-up."""
-
-    def plan(dtype: str) -> fieldmill.Plan:
-        return fieldmill.plan(
-            {
-                "grid": {"shape": dict(zip("xyz", shape, strict=False)), "periodic": True},
-                "fields": {"f": {"model": "power_law", "exponent": -2}},
-                "ensemble": {"size": ROUNDS},
-                "output": {"dtype": dtype},
-            }
-        )
-
-    single, double = plan("float32"), plan("float64")
+    single, double = plan(shape, "float32"), plan(shape, "float64")
     modes = fft.rfftn(np.random.default_rng(0).standard_normal(shape, np.float32))
     box = powerbox.PowerBox(
         shape=shape, size=tuple(map(float, shape)), pk=lambda k: k**-2.0, seed=0, nthreads=1
@@ -76,6 +77,15 @@ def contenders(shape: tuple[int, ...]) -> dict[str, Callable[[int], object]]:
         "powerbox": lambda _: box.delta_x(),
         "jax": with_jax(shape),
     }
+
+
+def threads_alone() -> None:
+    """With no peer between them, the caches stay as warm as in a loop over realizations."""
+    print("\n| Grid | One thread, ms | Two | Ratio (≥ 1.5) |\n" + "|---" * 4 + "|")
+    for shape in SHAPES:
+        realize = plan(shape, "float32").realize
+        one, two = medians([realize, partial(realize, threads=2)], 5 * ROUNDS)
+        print(f"| {name_of(shape)} | {one * 1e3:.2f} | {two * 1e3:.2f} | {one / two:.2f} |")
 
 
 def main() -> None:
@@ -96,3 +106,4 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
+    threads_alone()

@@ -108,6 +108,7 @@ def main(share, words):
             f"plan {seconds[label]:5.2f} s  cost {costs[label]:6.1f}",
             flush=True,
         )
+        del plan  # Its weights would count toward the next one's memory.
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     slow, dear = max(seconds, key=seconds.get), max(costs, key=costs.get)
     print(f"{len(sample)} cases, of which {len(faults)} miss a certificate (0): {faults}")

@@ -5,6 +5,7 @@ Stores go to the system's temporary folder (set TMPDIR to move it), which needs 
 
 import compileall
 import contextlib
+import itertools
 import json
 import mmap
 import os
@@ -13,6 +14,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -22,7 +24,7 @@ import psutil
 import fieldmill
 import fieldmill_engine
 
-SIZE, ROUNDS = 512, 3
+SIZE, ROUNDS = 512, 5
 FIELDMILL = [sys.executable, "-m", "fieldmill"]
 CONFIG = {
     "grid": {"shape": {"x": 1024, "y": 1024}, "periodic": True},
@@ -30,21 +32,34 @@ CONFIG = {
 }
 
 
+def peak_memory(process: psutil.Process, ended: threading.Event) -> int:
+    """Children are looked for less often, since that takes from the cores being measured."""
+    peak, family = 0, [process]
+    for turn in itertools.count(1):
+        with contextlib.suppress(psutil.Error):
+            family = family if turn % 10 else [process, *process.children(recursive=True)]
+            peak = max(peak, sum(each.memory_info().rss for each in family))
+        if ended.wait(0.05):
+            break
+    return peak
+
+
 def measure(command: list[str]) -> tuple[float, int]:
     """Wall time, and the peak resident memory of the process and its children together."""
     os.sync()  # So that one run does not pay for the unwritten pages of the last.
-    started, peak = time.perf_counter(), 0
-    with tempfile.TemporaryFile("w+") as log:
-        process = psutil.Popen(command, stdout=log, stderr=log)
-        while process.poll() is None:
-            with contextlib.suppress(psutil.Error):
-                family = [process, *process.children(recursive=True)]
-                peak = max(peak, sum(each.memory_info().rss for each in family))
-            time.sleep(0.05)
+    started, ended = time.perf_counter(), threading.Event()
+    with tempfile.TemporaryFile("w+") as log, ThreadPoolExecutor(1) as watcher:
+        process = subprocess.Popen(command, stdout=log, stderr=log)
+        peak = watcher.submit(peak_memory, psutil.Process(process.pid), ended)
+        try:
+            process.wait()
+        finally:
+            ended.set()
+        seconds = time.perf_counter() - started
         if process.returncode:
             log.seek(0)
             raise SystemExit(f"{command} failed:\n{log.read()}")
-    return time.perf_counter() - started, peak
+    return seconds, peak.result()
 
 
 def job(tool: str, size: int) -> tuple[float, int]:
