@@ -104,6 +104,6 @@ class WithWaves:
 
 def footprint(nodes: Shape, shape: Shape, fields: int) -> Footprint:
     (kept, working), each = wave_sums.entries(nodes, shape), 16 * math.prod(nodes)
-    factor = each * fields * (fields + 1) // 2
+    factor = each * fields**2 // 2  # Its diagonal is real.
     drawn = wave_sums.drawn_at_once(nodes) * (3 + fields)
-    return Footprint(16 * kept + factor, each * 4, 16 * (working + drawn))
+    return Footprint(16 * kept + factor, each * 2 * fields, 16 * (working + drawn))

@@ -12,14 +12,14 @@ VALUES_PER_MODE = 8
 """The same for the steps that make or read a field, in its own precision."""
 
 
-def bytes_for_ties(count: int) -> int:
-    """More for each mode: the matrices of the weights, and their factor."""
-    return 16 * count * (count + 1) * (count > 1)
+def bytes_for_ties(count: int, real: bool = False) -> int:
+    """More for each mode: the matrices of the weights, which may be `real`, and their factor."""
+    return (8 if real else 16) * count * (count + 1) * (count > 1)
 
 
-def values_per_mode(count: int) -> int:
-    """With the factor, as it is read and as it is laid out."""
-    return VALUES_PER_MODE * count + 2 * count * (count + 1) * (count > 1)
+def values_per_mode(count: int, real: bool = False, cropped: bool = True) -> int:
+    """With the factor, as it is read and as it is laid out. Cropping takes a second array."""
+    return (VALUES_PER_MODE - 2 * (not cropped)) * count + bytes_for_ties(count, real) // 8
 
 
 def least_room(count: int, lattice: Shape, unit: Shape = (), itemsize: int = 8) -> int:

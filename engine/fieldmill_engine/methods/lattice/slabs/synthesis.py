@@ -30,7 +30,7 @@ def sampler(
     beside: Beside | None = None,
 ) -> Iterator[Slabs]:
     system, columns = source.system, source.cuts(executor.room).columns
-    real = [(j, k) for j, k in system.pairs if j == k or system.mirrored or system.on_modes]
+    real = [(j, k) for j, k in system.pairs if j == k or source.real]
     others = [pair for pair in system.pairs if pair not in real]
     with (
         source.scratch(executor, real, "columns", options.dtype) as reals,
@@ -47,7 +47,8 @@ def sampler(
             for j in source.standardized
         }
         shapes, scales = (system.grid.shape, source.recipe.lattice), source.scales(variances)
-        yield partial(_Synthesis(*shapes, roots, scales, streams, options, beside).rows, executor)
+        made = _Synthesis(*shapes, roots, source.real, scales, streams, options, beside)
+        yield partial(made.rows, executor)
 
 
 def _complex(options: Options) -> np.dtype[Any]:
@@ -68,6 +69,7 @@ class _Synthesis:
     shape: Shape
     lattice: Shape
     roots: Held
+    real: bool
     scales: list[float]
     streams: Sequence[Array]
     options: Options
@@ -77,7 +79,8 @@ class _Synthesis:
     def rows(self, executor: Executor, number: int, unit: Shape) -> Iterator[Any]:
         """Run the first pass. Gives the blocks of rows, and the step that makes one's values."""
         half, kind = half_shape(self.lattice), _complex(self.options)
-        per_mode = limits.values_per_mode(len(self.streams)) * kind.itemsize // 2
+        values = limits.values_per_mode(len(self.streams), self.real, self.shape != self.lattice)
+        per_mode = values * kind.itemsize // 2
         cuts = cut((*self.shape[:-1], half[-1]), half, executor.room, per_mode, unit)
         with ExitStack() as stack:
             held = [

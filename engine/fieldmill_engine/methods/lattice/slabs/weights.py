@@ -94,12 +94,17 @@ class Weights:
     beside: Mapping[Pair, Function] = field(default_factory=dict)
     """The covariance of what the method adds to the lattice's fields."""
 
+    @property
+    def real(self) -> bool:
+        """Whether the cross terms are."""
+        return self.system.mirrored or bool(self.system.on_modes)
+
     def cuts(self, room: int) -> Cuts:
         system, lattice = self.system, self.recipe.lattice
         shape = folding.held_shape(system.grid, lattice, system.mirrored)
         per_mode = (24 + 32 * any(m % 2 for m in lattice)) if system.mirrored else 40
         both = self._tabulated and (self._by_rows or len(system.models) > 1)
-        per_mode += 24 * bool(both) + limits.bytes_for_ties(len(system.targets))
+        per_mode += 24 * bool(both) + limits.bytes_for_ties(len(system.targets), self.real)
         return cut(shape, shape, room, per_mode)
 
     @contextmanager
