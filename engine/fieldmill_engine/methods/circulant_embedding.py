@@ -23,7 +23,7 @@ from fieldmill_engine.numerics.arrays import Array, Shape
 from fieldmill_engine.numerics.out_of_core import Executor, InMemory
 
 _LARGE_POINTS = 2**24
-_MOST_THREADS = 4  # More would wait for the interpreter.
+_MOST_THREADS = 4  # Each holds a block, and they share the interpreter.
 
 
 def _is_formula(model: Model) -> bool:

@@ -30,10 +30,8 @@ class Mixing:
         ]
         # A tile's entries lie together, so that memory is read in one run.
         size, tiles = math.prod(shape), -(-math.prod(shape) // _TILE)
-        self._tiles, flat = (
-            aligned((tiles, len(planes), _TILE), real),
-            np.zeros(tiles * _TILE, real),
-        )
+        self._tiles = aligned((tiles, len(planes), _TILE), real)
+        flat = np.zeros(tiles * _TILE, real)
         for n, plane in enumerate(planes):
             flat[:size].reshape(shape)[..., : plane.shape[-1]] = plane
             self._tiles[:, n] = flat.reshape(tiles, _TILE)

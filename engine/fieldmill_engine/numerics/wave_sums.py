@@ -115,10 +115,9 @@ class WaveSum:
         """From the nodes of an axis to its places, for some nodes of the `following` one."""
         done, later, shifts = values.shape[:axis], values.shape[axis + 1 :], self._shifts[axis]
         values = values.reshape(-1, 1, values.shape[axis], math.prod(later))
-        values, table = (
-            values * shifts[..., None] if len(shifts) > 1 else values,
-            self._tables[axis],
-        )
+        table = self._tables[axis]
+        if len(shifts) > 1:
+            values = values * shifts[..., None]
         if axis in self._pairs:
             values = self._pairs[axis].amplitudes(values)
         values = (table @ np.ascontiguousarray(values).view(table.dtype)).view(self._dtype)

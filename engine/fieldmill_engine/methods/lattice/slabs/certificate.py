@@ -95,7 +95,7 @@ class _Made:
         symmetry = Symmetry(j == k, system.mirrored)
         # Most lags of a large grid lie where the model has died out.
         falls = j == k and not self.laws and system.targets[j].falls
-        points = math.prod(shape_of(box)) * falls
+        points = math.prod(shape_of(box))  # So each piece is all the lags of one set of signs.
         for _, lags in folding.pieces(grid, lattice, grid.lags_spanned, symmetry, box, points):
             if falls and (found := comparison.where_flat(wanted, made, lags)):
                 yield found
